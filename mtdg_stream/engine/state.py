@@ -1,0 +1,64 @@
+"""The records that the compiled step reads and writes, and their stored form.
+
+A stored record carries its layout and is read back by field name, so a field may be added but never renamed.
+"""
+
+from typing import Any
+
+import numpy as np
+
+RING = 1024  # a power of two above the largest order
+
+#: Why a message made no event.
+SKIPS = ("outside_hours", "no_quote", "invalid_quote", "at_mid", "no_side", "duplicate", "late")
+#: What else happened to the feed. docs/service.md says what each counts.
+TALLIES = ("messages", "gaps", "missing", "publisher_restarts", "out_of_order", "invalid_quotes")
+TALLIES += ("sides_agree", "sides_disagree", "own_quote_revisions")  # type: ignore[assignment]
+
+
+def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+STATE = np.dtype(
+    # Settings.
+    fields("i8", "by_trade_price tick_rule merge_window has_hours")
+    + fields("f8", "min_revision")
+    # The feed: its newest seq and ts, and the ts below which a message is late whatever its seq.
+    + fields("i8", "seq ts late_before")
+    # The trading day.
+    + fields("i8", "open close end is_closed")
+    # The labeller. Prices are in units of 1e-9, and a mid is kept doubled; 0 means none yet.
+    + fields("i8", "mid quote_is_valid trade_price tick_sign last_buy last_sell")
+    # The open event, if `sign` is not 0: the price that decides its state, and the forecasts that it met.
+    + fields("i8", "sign event_ts event_level")
+    + fields(("f8", 4), "met met_baseline")
+    # The standing forecast, for event n. ring[k % RING] is the state of event k, from `ring_start` on.
+    + fields("i8", "n ring_start revision published_ts is_warmup")
+    + fields(("f8", 4), "eta frequencies older_lags probs")
+    # The score.
+    + fields("i8", "scored day_scored last_state")
+    + fields("f8", "last_loss loss baseline_loss day_loss recent_loss recent_baseline recent_weight")
+    + fields(("i8", 4), "state_counts")
+    + fields("i8", " ".join(SKIPS + TALLIES))
+    + fields(("u1", RING), "ring")
+)
+
+#: One forecast as the step publishes it. `settles` marks the first to report event `scored - 1`.
+PUBLISHED = np.dtype(
+    fields("i8", "n revision ts scored settles last_state")
+    + fields(("f8", 4), "probs")
+    + fields("f8", "last_loss cross_entropy baseline day_cross_entropy recent_cross_entropy mid")
+)
+
+Layout = list[tuple[str, str, tuple[int, ...]]]
+
+
+def layout(dtype: np.dtype[Any]) -> Layout:
+    return [(name, dtype[name].base.str, dtype[name].shape) for name in dtype.names or ()]
+
+
+def restore(record: np.ndarray, stored_layout: Layout, data: bytes) -> None:
+    stored = np.frombuffer(data, stored_layout)
+    for name, _, _ in stored_layout:
+        record[name] = stored[name]

@@ -1,0 +1,211 @@
+"""The compiled step: one message in, forecasts out. The per-message path and the batch path both call it.
+
+Invariants:
+- The standing forecast is for event `s.n`, and `s.probs` is what was last published for it.
+- An event is scored against `s.probs` as it stood when the event opened, and against nothing else.
+- The open event's state is provisional: a quote or a fill may flip it until the next event settles it.
+
+`S` and `books` are arrays of one record (`books` is None unless the model is `book`), `A` is the model's lag
+matrices, and forecasts are written to `out` from position `at`. Each function returns the next free position.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mtdg_stream.engine import book, labeller
+from mtdg_stream.engine.state import RING
+from mtdg_stream.jit import jit
+from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MAX_TS, MIN_TS
+
+#: What `step` returns in place of a position, having changed nothing.
+NEW_DAY, BAD_VALUE = -1, -2
+RECENT_EVENTS = 1000
+
+
+@jit
+def report(s: Any, out: Any, at: int, settles: bool) -> int:
+    row = out[at]
+    row.n, row.revision, row.ts, row.scored, row.settles = s.n, s.revision, s.published_ts, s.scored, settles
+    for j in range(4):
+        row.probs[j] = s.probs[j]
+    row.last_state, row.last_loss = s.last_state, s.last_loss
+    row.cross_entropy, row.baseline = s.loss / s.scored, s.baseline_loss / s.scored
+    row.day_cross_entropy, row.recent_cross_entropy = s.day_loss / s.day_scored, s.recent_loss / s.recent_weight
+    row.mid = s.trade_price * 1e-9 if s.by_trade_price else s.mid * 0.5e-9
+    return at + 1
+
+
+@jit
+def _sum_older_lags(s: Any, A: Any) -> None:
+    """All of the forecast but the open event's term, which alone can change before the next event."""
+    p0, p1, p2, p3 = s.eta[0], s.eta[1], s.eta[2], s.eta[3]
+    for g in range(abs(s.sign), min(len(A), s.n - s.ring_start)):
+        lag, state = np.uint64(g), s.ring[(s.n - 1 - g) & (RING - 1)]
+        p0, p1, p2, p3 = p0 + A[lag, state, 0], p1 + A[lag, state, 1], p2 + A[lag, state, 2], p3 + A[lag, state, 3]
+    s.older_lags[0], s.older_lags[1], s.older_lags[2], s.older_lags[3] = p0, p1, p2, p3
+
+
+@jit
+def _forecast(s: Any, A: Any, books: Any) -> tuple[float, float, float, float]:
+    older = s.older_lags
+    if not s.sign:
+        return older[0], older[1], older[2], older[3]
+    state = s.ring[(s.n - 1) % RING]
+    linear = older[0] + A[0, state, 0], older[1] + A[0, state, 1], older[2] + A[0, state, 2], older[3] + A[0, state, 3]
+    if books is not None:
+        return book.correct(books[0], s, linear, state)
+    return linear
+
+
+@jit
+def _publish(s: Any, probs: tuple[float, float, float, float], out: Any, at: int, settles: bool) -> int:
+    s.probs[0], s.probs[1], s.probs[2], s.probs[3] = probs
+    s.revision, s.published_ts = s.revision + 1, s.ts
+    return report(s, out, at, settles)
+
+
+@jit
+def _revise(s: Any, A: Any, books: Any, out: Any, at: int, book_changed: bool) -> int:
+    """Publish again if the open event's state, or the book, has changed the forecast by enough."""
+    if not s.sign:
+        return at
+    state = labeller.open_state(s)
+    flipped = state != s.ring[(s.n - 1) % RING]
+    if not flipped and not book_changed:
+        return at
+    s.ring[(s.n - 1) % RING] = state
+    probs, change = _forecast(s, A, books), 0.0
+    for j in range(4):
+        change = max(change, abs(probs[j] - s.probs[j]))
+    return _publish(s, probs, out, at, False) if change >= s.min_revision and (flipped or change > 0) else at
+
+
+@jit
+def _settle(s: Any, books: Any) -> None:
+    """Score the open event."""
+    state = s.last_state = s.ring[(s.n - 1) % RING]
+    s.last_loss, baseline = -2 * math.log(s.met[state]), -2 * math.log(s.met_baseline[state])
+    s.scored, s.loss, s.baseline_loss = s.scored + 1, s.loss + s.last_loss, s.baseline_loss + baseline
+    s.day_scored, s.day_loss = s.day_scored + 1, s.day_loss + s.last_loss
+    keep = 1 - 1 / RECENT_EVENTS
+    s.recent_loss, s.recent_baseline = keep * s.recent_loss + s.last_loss, keep * s.recent_baseline + baseline
+    s.recent_weight = keep * s.recent_weight + 1
+    s.state_counts[state] += 1
+    if s.is_warmup:
+        for j in range(4):
+            s.eta[j] = s.frequencies[j] = (s.state_counts[j] + 1) / (s.scored + 4)
+    if books is not None:
+        book.settle(books[0], state)
+
+
+@jit
+def step(
+    S: Any,
+    A: Any,
+    books: Any,
+    out: Any,
+    at: int,
+    is_trade: bool,
+    ts: int,
+    seq: int,
+    price: float,
+    size: float,
+    side: int,
+    bid: float,
+    ask: float,
+    bid_size: float,
+    ask_size: float,
+) -> int:
+    """Take a trade or a quote; NaN marks what it does not carry. Publishes at most two forecasts."""
+    s = S[0]
+    has_quote = not (math.isnan(bid) or math.isnan(ask))
+    if not (MIN_TS <= ts <= MAX_TS and (0 < price <= MAX_PRICE if is_trade else has_quote)):
+        return BAD_VALUE
+    if has_quote and not (0 <= bid <= MAX_PRICE and 0 <= ask <= MAX_PRICE):
+        return BAD_VALUE
+    if size < 0 or bid_size < 0 or ask_size < 0 or size > MAX_SIZE or bid_size > MAX_SIZE or ask_size > MAX_SIZE:
+        return BAD_VALUE
+    if ts >= s.end:
+        return NEW_DAY
+    if not labeller.admit(s, ts, seq):
+        return at
+    if s.is_closed or not s.open <= ts < s.close:
+        s.outside_hours += 1
+        return at
+    if s.revision < 0:
+        _sum_older_lags(s, A)
+        at = _publish(s, _forecast(s, A, books), out, at, False)
+
+    if has_quote:  # on a trade it is the book before that trade, and is taken as a quote that came first
+        low, high, changed, before = labeller.fixed(bid), labeller.fixed(ask), False, at
+        labeller.take_quote(s, low, high)
+        if books is not None:
+            changed = book.take_quote(books[0], low, high, bid_size, ask_size)
+        at = _revise(s, A, books, out, at, changed)
+        has_quote = at > before
+    sign = labeller.sign_trade(s, labeller.fixed(price), side) if is_trade else 0
+    if not sign:
+        return at
+
+    opens = not labeller.is_fill(s, ts, sign)
+    settles = opens and s.sign != 0
+    if opens:
+        s.own_quote_revisions += has_quote
+        baseline = s.frequencies[0], s.frequencies[1], s.frequencies[2], s.frequencies[3]
+        if settles:
+            _settle(s, books)
+        for j in range(4):
+            s.met[j], s.met_baseline[j] = s.probs[j], baseline[j]
+    labeller.take_fill(s, ts, labeller.fixed(price), sign, opens)
+    if books is not None:
+        book.take_fill(books[0], s, size, opens)
+    if not opens:
+        return _revise(s, A, books, out, at, books is not None)
+    s.ring[s.n % RING] = labeller.open_state(s)
+    s.n, s.revision = s.n + 1, -1
+    _sum_older_lags(s, A)
+    return _publish(s, _forecast(s, A, books), out, at, settles)
+
+
+@jit
+def run(S: Any, A: Any, books: Any, out: Any, inputs: Any, columns: Any, start: int, pause_at: int) -> tuple[int, int, int]:
+    """Step through a tape's rows from `start`: until they end, `out` is full, `pause_at` events are scored, or
+    `step` declines one. Returns the next row, the forecasts written, and `step`'s refusal or 0."""
+    ts, price, size, side, bid, ask, bid_size, ask_size = columns
+    s, at, first = S[0], 0, S[0].scored
+    for i in range(start, len(ts)):
+        if at + 2 > len(out) or s.scored >= pause_at:
+            return i, at, 0
+        is_trade, scored = not math.isnan(price[i]), s.scored
+        after = step(S, A, books, out, at, is_trade, ts[i], s.seq + 1, price[i], size[i], side[i], bid[i], ask[i], bid_size[i], ask_size[i])
+        if after < 0:
+            return i, at, after
+        at = after
+        if books is not None and s.scored > scored:
+            inputs[scored - first] = books[0].settled
+    return len(ts), at, 0
+
+
+@jit
+def close(S: Any, A: Any, books: Any, out: Any) -> int:
+    """Settle the open event against the last valid mid. With hours, empty the ring and forget the prices."""
+    s = S[0]
+    settles = s.sign != 0
+    if settles:
+        _settle(s, books)
+    s.sign = 0
+    if s.has_hours:
+        labeller.forget_prices(s)
+        s.ring_start = s.n
+    if books is not None:
+        book.close(books[0], s.has_hours)
+    return republish(S, A, books, out, True) if settles else 0
+
+
+@jit
+def republish(S: Any, A: Any, books: Any, out: Any, settles: bool) -> int:
+    s = S[0]
+    _sum_older_lags(s, A)
+    return _publish(s, _forecast(s, A, books), out, 0, settles)

@@ -1,0 +1,46 @@
+"""Compilation with numba, and a disk cache that cannot go stale."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _cache_folder() -> str:
+    # numba notices a change only in a function's own file, so the folder is named after all of them.
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.glob("*/*.py")):
+        source = path.read_bytes()
+        if b"mtdg_stream.jit" in source or b"np.dtype(" in source:
+            digest.update(source)
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("mtdg-stream")
+    return str(Path(root) / digest.hexdigest()[:16])
+
+
+_CACHE = _cache_folder()
+
+
+def _compile(function: F, **options: Any) -> F:
+    options |= {"error_model": "numpy"}
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder is writable
+        return cast(F, numba.njit(**options)(function))
+    finally:
+        numba.config.CACHE_DIR = previous
+
+
+def jit(function: F) -> F:
+    return _compile(function)
+
+
+def jit_simd(function: F) -> F:
+    """Like `jit`, but sums may be reordered so that they vectorise."""
+    return _compile(function, fastmath={"reassoc", "contract", "nsz"})

@@ -1,0 +1,1 @@
+"""Mathematics on arrays: parameters, moments, estimators, simulation, correlations."""

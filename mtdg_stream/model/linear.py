@@ -1,0 +1,172 @@
+"""The one form of all the paper's models, and its file."""
+
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mtdg_stream.errors import FitError, InputError
+from mtdg_stream.model.kernels import Floats, States, draw, lag_sums
+from mtdg_stream.text import decode
+
+FLOOR = 1e-4
+FORMAT, VERSION = "mtdg-model", 1
+_ROUNDING = 1e-9
+
+
+class FitReport(msgspec.Struct, frozen=True):
+    """How a fit went. The likelihood is in sample, over every event of the training days."""
+
+    events: int
+    frequencies: list[float]
+    log_likelihood: float
+    parameter_count: int
+    aic: float
+    bic: float
+    status: str
+    margin: float
+    fitted_at: int
+    seconds: float
+    estimates: dict[str, float] = {}
+
+
+def as_states(values: ArrayLike, m: int) -> States:
+    array = np.asarray(values)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iub"):
+        raise InputError(f"states must be a flat array of integers, not {array.dtype} of shape {array.shape}")
+    if array.size and (array.min() < 0 or array.max() >= m):
+        at = int(np.argmax((array < 0) | (array >= m)))
+        raise InputError(f"states run from 0 to {m - 1}, but position {at} holds {array[at]}")
+    return np.require(array, np.uint8, ["C", "W"])
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """forecast = eta + the sum over lags g of A[g - 1, state g events ago]   (the paper's Eq. 14).
+
+    A lag that has not been seen yet adds nothing. A `book` model also has `network`, the weights that
+    correct this forecast from the order book; the methods here know only the states, and leave it out.
+
+    >>> model = Model(np.array([0.5, 0.5]), np.array([[[0.2, -0.2], [-0.2, 0.2]]]))
+    >>> model.forecast([1, 0]).tolist()
+    [0.7, 0.3]
+    """
+
+    eta: Floats
+    A: Floats = field(repr=False)
+    id: str = "custom"
+    estimator: str = "custom"
+    price_change: str = "mid"
+    days: tuple[str, ...] = ()
+    report: FitReport | None = field(default=None, repr=False)
+    network: Floats | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("eta", "A"):
+            object.__setattr__(self, name, np.array(getattr(self, name), np.float64, order="C"))
+        if self.eta.ndim != 1 or self.A.shape[1:] != self.eta.shape * 2 or not self.A.size:
+            raise InputError(f"eta {self.eta.shape} and A {self.A.shape} are not of shapes (m,) and (p, m, m)")
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    @property
+    def least_probability(self) -> float:
+        """The smallest probability that any history can be given."""
+        return float((self.eta + self.A.min(axis=1).sum(axis=0)).min())
+
+    def check(self, floor: float = FLOOR) -> None:
+        """Raise FitError unless every history gets a distribution with no probability below `floor`."""
+        if not all(np.isfinite(part).all() for part in (self.eta, self.A, self.network) if part is not None):
+            raise FitError("invalid model: a parameter is not a finite number")
+        if abs(self.eta.sum() - 1) > _ROUNDING or np.abs(self.A.sum(axis=2)).max() > _ROUNDING:
+            raise FitError("invalid model: its probabilities do not sum to 1")
+        if np.abs(self.eta @ self.A).max() > _ROUNDING:
+            raise FitError("invalid model: eta is not its stationary distribution")
+        if self.least_probability < floor - 1e-12:
+            raise FitError(f"invalid model: a probability can be {self.least_probability:.3g}, below {floor:g}")
+
+    def forecast(self, history: ArrayLike) -> Floats:
+        """The distribution of the event after `history`, which runs oldest first."""
+        recent = as_states(history, len(self.eta))[::-1][: self.order]
+        return np.asarray(self.eta + self.A[np.arange(len(recent)), recent].sum(axis=0))
+
+    def predict(self, states: ArrayLike) -> Floats:
+        """Row t is the forecast of event t from the events before it."""
+        x = as_states(states, len(self.eta))
+        return self.eta + np.stack([lag_sums(self.A, x, np.full_like(x, j)) for j in range(len(self.eta))], 1)
+
+    def losses(self, states: ArrayLike) -> Floats:
+        """-2 ln of the probability that each event was given. Their mean is the cross-entropy."""
+        x = as_states(states, len(self.eta))
+        folded = self.A.copy()
+        folded[0] += self.eta  # saves a pass over the events: all but the first have a lag 1
+        given = lag_sums(folded, x, x)
+        given[:1] = self.eta[x[:1]]
+        np.log(given, out=given)
+        given *= -2
+        return given
+
+    def simulate(self, events: int, seed: int = 0) -> States:
+        """A sequence drawn from the model, past its start-up."""
+        self.check(floor=0)
+        burn_in = 10 * self.order
+        return draw(self.eta, self.A, np.random.default_rng(seed).random(burn_in + events))[burn_in:]
+
+    def factorise(self) -> tuple[Floats, Floats]:
+        """Weights lambda and matrices Q with forecast = sum of lambda[g] * Q[g, state], as in Eq. 1.
+
+        The split is not unique. This one weighs each lag by its size, so lambda is a distribution. The rows
+        of Q sum to 1 and leave eta stationary; as the paper notes, an entry may be negative.
+        """
+        size = np.abs(self.A).max(axis=(1, 2))
+        weights = size / size.sum() if size.any() else np.full(self.order, 1 / self.order)
+        return weights, self.eta + self.A / np.where(weights > 0, weights, 1)[:, None, None]
+
+    def to_document(self) -> dict[str, Any]:
+        """The model as JSON values: the content of a model file and of a model message."""
+        parameters = {"eta": self.eta.tolist(), "A": self.A.tolist()}
+        if self.network is not None:
+            parameters["network"] = self.network.tolist()
+        names = {key: getattr(self, key) for key in ("id", "estimator", "price_change", "days")}
+        fit = msgspec.to_builtins(self.report)
+        return {"format": FORMAT, "version": VERSION, **names, "fit": fit, "parameters": parameters}
+
+    @classmethod
+    def from_json(cls, data: bytes | str) -> "Model":
+        try:
+            document = msgspec.json.decode(data, type=dict[str, Any])
+            if document.get("format") != FORMAT:
+                raise InputError("not a model file")
+            if document["version"] > VERSION:
+                raise InputError(f"model format {document['version']} is newer than {VERSION}: upgrade mtdg-stream")
+            parameters = document["parameters"]
+            model = cls(
+                parameters["eta"],
+                parameters["A"],
+                *(str(document[key]) for key in ("id", "estimator", "price_change")),
+                days=tuple(document["days"]),
+                report=msgspec.convert(document["fit"], FitReport | None),
+                network=np.array(parameters["network"], np.float64) if "network" in parameters else None,
+            )
+            model.check(floor=0)
+        except KeyError as error:
+            raise InputError(f"the model lacks the key {error}") from None
+        except (msgspec.MsgspecError, FitError, TypeError, ValueError) as error:
+            raise InputError(str(error)) from None
+        return model
+
+    def save(self, path: str | PathLike[str]) -> None:
+        Path(path).write_bytes(msgspec.json.encode(self.to_document()) + b"\n")
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Model":
+        try:
+            return cls.from_json(decode(Path(path).read_bytes()))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None

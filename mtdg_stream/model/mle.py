@@ -1,0 +1,128 @@
+"""The strongly constrained model (the paper's model B): 11 parameters, fitted by maximum likelihood."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+
+from mtdg_stream.model.kernels import Floats, States, lag_sums, pair_sums
+from mtdg_stream.model.linear import FLOOR, Model
+
+
+class Parameters(NamedTuple):
+    """The parameters of Eq. 11, by the paper's names."""
+
+    beta: float
+    B1: float
+    B2: float
+    mu1: float
+    nu1: float
+    mu2: float
+    nu2: float
+    alpha11: float
+    alpha12: float
+    alpha21: float
+    alpha22: float
+
+
+#: The fits in the paper's figure captions. Both print a B2 that breaks its constraints (docs/paper.md).
+PAPER_FITS = {
+    "msft": Parameters(2.38, 0.018, 0.04, 0.018, 0.48, 0.04, 0.42, 0.0, 0.47, 0.003, 0.0),
+    "aapl": Parameters(2.21, 0.38, 0.28, -0.22, -0.07, 0.27, 0.21, 0.0, 0.0, 0.043, 0.0),
+}
+
+_BOX = np.array([(0, 8), *[(2 * FLOOR, 0.5 - 2 * FLOOR)] * 2, *[(-1, 1)] * 4, *[(0, 5)] * 4])
+_SEARCH_EVENTS = 20_000
+
+
+def _matrices(theta: Sequence[Any], order: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """eta and A. Takes complex parameters too, which gives their derivatives to rounding error."""
+    beta, B1, B2 = theta[:3]
+    g = np.arange(1.0, order + 1)
+    mu1, nu1, mu2, nu2 = (theta[3 + k] * np.exp(-theta[7 + k] * g) for k in range(4))
+    A1, A2 = 0.5 - B1, 0.5 - B2
+    sells = np.array([[B1 - mu1, A1 - nu1, A1 + nu1, B1 + mu1], [B2 + mu2, A2 + nu2, A2 - nu2, B2 - mu2]])
+    Q = np.concatenate([sells, sells[::-1, ::-1]]).transpose(2, 0, 1)
+    eta = np.array([B2, A1, A1, B2]) / (2 * (A1 + B2))
+    weights = g**-beta
+    return eta, (weights / weights.sum())[:, None, None] * (Q - eta)
+
+
+def paper_model(name: str, order: int = 100) -> Model:
+    """The paper's fit for "msft" or "aapl".
+
+    >>> paper_model("msft").eta.round(3).tolist()
+    [0.038, 0.462, 0.462, 0.038]
+    """
+    return Model(*_matrices(PAPER_FITS[name], order), id=f"paper-{name}", estimator="mle")
+
+
+def _unbox(x: NDArray[Any]) -> list[Any]:
+    """In the search, mu and nu are fractions of their bounds, which makes every constraint a box."""
+    bounds = np.array([x[1], 0.5 - x[1], x[2], 0.5 - x[2]]) - FLOOR
+    return [*x[:3], *(x[3:7] * bounds), *x[7:]]
+
+
+def _derivatives(x: Floats, order: int) -> tuple[Floats, Floats]:
+    steps = [_matrices(_unbox(x + 1e-30j * step), order) for step in np.eye(len(x))]
+    return np.array([eta.imag for eta, _ in steps]) * 1e30, np.array([A.imag for _, A in steps]) * 1e30
+
+
+def _given(eta: Floats, A: Floats, day: States) -> Floats:
+    return np.asarray(eta[day] + lag_sums(np.ascontiguousarray(A), day, day))
+
+
+def _objective(x: Floats, days: Sequence[States], order: int) -> tuple[float, Floats]:
+    """The mean negative log-likelihood, and its gradient."""
+    eta, A = _matrices(_unbox(x), order)
+    total, pull = 0.0, np.zeros((order + 1, 4, 4))
+    for day in days:
+        given = _given(eta, A, day)
+        total += np.log(given).sum()
+        pull += pair_sums(day, 1 / given, 4, order)
+    d_eta, d_A = _derivatives(x, order)
+    events = sum(map(len, days))
+    return -total / events, -(d_eta @ np.diag(pull[0]) + np.tensordot(d_A, pull[1:], 3)) / events
+
+
+def _climb(start: Floats, days: Sequence[States], order: int, sample: States) -> Any:
+    """A quasi-Newton search, in coordinates where the Fisher information at the start is the identity."""
+    given = _given(*_matrices(_unbox(start), order), sample)
+    scores = np.array([_given(eta, A, sample) for eta, A in zip(*_derivatives(start, order), strict=True)]) / given
+    values, vectors = np.linalg.eigh(scores @ scores.T / len(sample))
+    axes = vectors / np.sqrt(np.maximum(values, 1e-4))
+
+    def point(z: Floats) -> Floats:
+        return np.asarray(np.clip(start + axes @ z, *_BOX.T))
+
+    def objective(z: Floats) -> tuple[float, Floats]:
+        value, gradient = _objective(point(z), days, order)
+        return value, gradient @ axes
+
+    walls, room = np.concatenate([axes, -axes]), np.concatenate([start - _BOX[:, 0], _BOX[:, 1] - start])
+    inside = {"type": "ineq", "fun": lambda z: room + walls @ z, "jac": lambda z: walls}
+    # A hundredth of a unit of log-likelihood is far inside the estimates' own error.
+    options = {"ftol": 0.01 / sum(map(len, days)), "maxiter": 200}
+    result = minimize(objective, np.zeros(len(start)), jac=True, method="SLSQP", constraints=inside, options=options)
+    result.x = point(result.x)
+    return result
+
+
+def _starts(pairs: Floats) -> list[Floats]:
+    """The one-lag transition frequencies, with slow and with fast decay over the lags."""
+    Q = (pairs[:2] + 1) / (pairs[:2] + 1).sum(axis=1, keepdims=True)
+    odd = (Q - Q[:, ::-1]) / (Q + Q[:, ::-1])
+    levels = [*(Q[:, 0] + Q[:, 3]) / 2, -odd[0, 0], -odd[0, 1], odd[1, 0], odd[1, 1]]
+    shapes = ((1.5, 0.01), (2.5, 0.01), (2.0, 0.4))
+    return [np.clip([beta, *levels, *[alpha] * 4], *_BOX.T) for beta, alpha in shapes]
+
+
+def maximise(days: Sequence[States], pairs: Floats, order: int) -> tuple[Floats, Floats, Parameters, str]:
+    """eta, A, the estimates and the solver's status. The starts compete on a sample; the best goes on."""
+    sample = np.concatenate([day[: -(-_SEARCH_EVENTS // len(days))] for day in days])
+    best = min((_climb(start, [sample], order, sample) for start in _starts(pairs)), key=lambda r: r.fun)
+    result = _climb(best.x, days, order, sample)
+    estimates = Parameters(*map(float, _unbox(result.x)))
+    return *_matrices(estimates, order), estimates, "solved" if result.success else str(result.message)
