@@ -84,7 +84,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     date_order: Literal["dmy", "mdy"] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    hold: Duration = "100ms"
+    hold: Duration = "200ms"
 
     def __post_init__(self) -> None:
         if self.hours is not None:

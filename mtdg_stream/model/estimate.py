@@ -6,7 +6,6 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from mtdg_stream.config import MAX_ORDER
 from mtdg_stream.errors import FitError, InputError
 from mtdg_stream.model.kernels import Floats, States
-from mtdg_stream.model.linear import FLOOR, FitReport, Model, as_states
+from mtdg_stream.model.linear import FLOOR, FitReport, Model, as_days
 from mtdg_stream.model.moments import count_pairs, joint, mirrored
 
 ESTIMATORS = ("gmm", "gmm-paper", "mle", "markov", "unconditional")
@@ -48,9 +47,7 @@ def fit(
         raise InputError(f"order must be from 1 to {MAX_ORDER}, and n_states from 2 to 64")
     if (symmetric and n_states != 4) or (model == "mle" and not symmetric):
         raise InputError("the buy/sell symmetry needs four states, and mle needs the symmetry")
-    parts: Any = states
-    nested = isinstance(parts, list | tuple) and len(parts) and np.ndim(parts[0])
-    days = [as_states(day, n_states) for day in (parts if nested else [parts])]
+    days = as_days(states, n_states)
     events, lags = sum(map(len, days)), 1 if model in ("markov", "unconditional") else order
     if events <= lags:
         raise FitError(f"{events} events are too few to fit {lags} lags")

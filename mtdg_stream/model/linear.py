@@ -44,6 +44,15 @@ def as_states(values: ArrayLike, m: int) -> States:
     return np.require(array, np.uint8, ["C", "W"])
 
 
+def by_day(values: Any) -> list[Any]:
+    """One array is one day, and a list of arrays is a day each."""
+    return list(values) if isinstance(values, list | tuple) and values and np.ndim(values[0]) else [values]
+
+
+def as_days(values: Any, m: int) -> list[States]:
+    return [as_states(day, m) for day in by_day(values)]
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """forecast = eta + the sum over lags g of A[g - 1, state g events ago]   (the paper's Eq. 14).

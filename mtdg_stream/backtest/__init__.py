@@ -1,0 +1,1 @@
+"""Walk-forward replay of tapes: its results, and their report."""

@@ -1,0 +1,74 @@
+"""A replay's tasks on a concurrent.futures.Executor: this machine's cores, or a Dask cluster."""
+
+import multiprocessing
+from collections import defaultdict
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from contextlib import contextmanager
+from dataclasses import replace
+
+from mtdg_stream.backtest.task import Outcome, Plan, replay_files
+from mtdg_stream.errors import InputError, MtdgError, missing_extra
+from mtdg_stream.feeds.formats import TapeFile
+from mtdg_stream.feeds.tape import Progress, symbols_in
+
+
+@contextmanager
+def executor_for(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor, int]]:
+    """An executor, and how many tasks it runs at once."""
+    if scheduler is None:
+        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
+        try:
+            yield pool, jobs
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise missing_extra("--scheduler", "dask") from None
+    try:
+        client = Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise MtdgError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False), max(jobs, sum(client.nthreads().values()))
+
+
+def replay_on(
+    executor: Executor, width: int, plan: Plan, files: list[TapeFile], wanted: tuple[str, ...], progress: Progress
+) -> Outcome:
+    files = [replace(file, source=replace(file.source, path=file.source.path.absolute())) for file in files]
+    lookups = {file: executor.submit(symbols_in, file, plan.settings) for file in files if file.has_symbols}
+    for done, _ in enumerate(as_completed(lookups.values()), 1):
+        progress("Finding symbols", done, len(lookups))
+    contents = {file: lookups[file].result() if file in lookups else {file.symbol} for file in files}
+    homes: dict[str, list[TapeFile]] = defaultdict(list)
+    for file, symbols in contents.items():
+        for symbol in symbols:
+            homes[symbol].append(file)
+    if not set(wanted) <= set(homes):  # one symbol under a new name, or a mistake that the task will name
+        return executor.submit(replay_files, plan, files, None, wanted).result()
+
+    # A task per symbol would read a whole market's file once per symbol, so those that share files share tasks.
+    sharing = sorted(symbol for symbol in wanted or homes if any(len(contents[file]) > 1 for file in homes[symbol]))
+    groups = [{symbol} for symbol in sorted({*(wanted or homes)} - {*sharing})]
+    groups += [set(sharing[k::width]) for k in range(min(width, len(sharing)))]
+    order = {file: k for k, file in enumerate(files)}
+    tasks = {}
+    for group in groups:
+        needed = sorted({file for symbol in group for file in homes[symbol]}, key=order.__getitem__)
+        tasks[executor.submit(replay_files, plan, needed, group, ())] = group
+
+    outcome = Outcome()
+    for done, task in enumerate(as_completed(tasks), 1):
+        try:
+            part = task.result()
+        except Exception as error:  # such as a task that kills every worker that takes it
+            reason = str(error) if isinstance(error, InputError) else f"its task failed: {error!r}"
+            part = Outcome(errors=dict.fromkeys(tasks[task], reason))
+        outcome.symbols |= part.symbols
+        outcome.errors |= part.errors
+        outcome.evidence |= part.evidence
+        progress("Replaying", done, len(tasks))
+    return outcome

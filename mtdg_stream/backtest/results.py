@@ -1,0 +1,93 @@
+"""What a replay gives back. The field names are the keys of `mtdg replay --json`."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from msgspec import Struct
+
+
+class Score(Struct):
+    """`se` treats events as independent, as the paper does. Compare models by their Difference."""
+
+    cross_entropy: float | None
+    se: float | None
+    fit_failures: int
+
+
+class Difference(Struct):
+    """The mean loss of `model` less that of `against`, with a standard error that treats only days as independent."""
+
+    model: str
+    against: str
+    mean: float
+    se: float | None
+
+
+class FileSummary(Struct):
+    name: str
+    format: str
+    rows: int
+    zone: str
+    columns: dict[str, str]
+
+
+class Summary(Struct, kw_only=True):
+    """What a symbol's tape was understood to hold."""
+
+    days: int
+    first_day: str | None
+    last_day: str | None
+    hours: str | None
+    tz: str
+    price_change: str
+    messages: int
+    events: int
+    state_counts: list[int]
+    skipped: dict[str, int]
+    side_agreement: float | None
+    warnings: list[str]
+
+
+class Inspection(Summary, kw_only=True):
+    files: list[FileSummary]
+
+
+class SymbolResult(Summary, kw_only=True):
+    """`coverage` is "full-window" when the scores cover the days that follow a full window, else "cold-start"."""
+
+    coverage: str
+    scored: int
+    baseline: float | None
+    models: dict[str, Score]
+    differences: list[Difference]
+
+
+class Results(Struct):
+    symbols: dict[str, SymbolResult]
+    errors: dict[str, str]
+    latency_ns: int
+    ignored_files: list[str]
+
+
+class DayLoss(NamedTuple):
+    events: int
+    total: float
+    squares: float
+
+
+def score(days: Sequence[DayLoss], fit_failures: int) -> Score:
+    events = sum(day.events for day in days)
+    if not events:
+        return Score(None, None, fit_failures)
+    mean = sum(day.total for day in days) / events
+    variance = max(sum(day.squares for day in days) / events - mean**2, 0)
+    return Score(mean, math.sqrt(variance / (events - 1)) if events > 1 else None, fit_failures)
+
+
+def difference(model: str, ours: Sequence[DayLoss], against: str, theirs: Sequence[DayLoss]) -> Difference:
+    gaps = [a.total - b.total for a, b in zip(ours, theirs, strict=True)]
+    events, days = sum(day.events for day in ours), len(ours)
+    mean = sum(gaps) / events
+    spread = sum((gap - mean * day.events) ** 2 for gap, day in zip(gaps, ours, strict=True))
+    return Difference(model, against, mean, math.sqrt(spread * days / (days - 1)) / events if days > 1 else None)

@@ -1,0 +1,56 @@
+"""What a tape holds once it is labelled, and what about it should worry its user."""
+
+import msgspec
+
+from mtdg_stream.backtest.results import FileSummary, Inspection, Summary
+from mtdg_stream.engine.machine import Engine
+from mtdg_stream.engine.state import SKIPS
+from mtdg_stream.feeds.tape import SymbolTape
+
+
+def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
+    """`engine` has run over the whole tape, and found events on `dates`."""
+    count, warnings, events = engine.counters(), list(tape.warnings), engine["scored"]
+    compared = count["sides_agree"] + count["sides_disagree"]
+    if count["sides_disagree"] > count["sides_agree"]:
+        warnings.append(
+            f"{count['sides_disagree'] / compared:.0%} of the sides contradict the quotes: if they are the resting "
+            "order's and not the aggressor's, buys and sells are swapped; --column side= signs trades by the quotes"
+        )
+    if count["own_quote_revisions"] > events / 100:
+        warnings.append(
+            f"{count['own_quote_revisions'] / events:.0%} of the scored forecasts used a quote that came only with the "
+            "trade itself, too late to act on; --latency 1ns scores without those"
+        )
+    if not events:
+        hint = "; check --hours and --tz" if count["outside_hours"] else ""
+        warnings.append(f"no trade became an event{hint}")
+    return Summary(
+        days=len(dates),
+        first_day=dates[0] if dates else None,
+        last_day=dates[-1] if dates else None,
+        hours=engine.settings.hours,
+        tz=engine.settings.tz or "UTC",
+        price_change=engine.price_change,
+        messages=count["messages"],
+        events=events,
+        state_counts=engine["state_counts"],
+        skipped={name: count[name] for name in SKIPS if count[name] or name == "outside_hours"} | dict(tape.skipped),
+        side_agreement=count["sides_agree"] / compared if compared else None,
+        warnings=warnings,
+    )
+
+
+def label(tape: SymbolTape) -> tuple[Engine, Summary]:
+    """Run a tape through an engine that fits nothing. Its window holds the last days."""
+    engine, dates = Engine(tape.symbol, tape.settings()), dict[str, None]()
+    for columns in tape.days():
+        for _ in engine.run(columns):
+            dates |= {engine.date: None} if engine.states or engine["sign"] else {}
+    engine.close_day()
+    return engine, summarise(tape, engine, list(dates))
+
+
+def inspect(tape: SymbolTape) -> Inspection:
+    files = [FileSummary(part.name, part.format, part.rows, part.notes.zone, part.notes.columns) for part in tape.parts]
+    return Inspection(**msgspec.structs.asdict(label(tape)[1]), files=files)

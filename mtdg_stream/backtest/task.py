@@ -1,0 +1,111 @@
+"""The unit of a replay: some symbols, from their files to their results. It runs in any process."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import combinations
+from pathlib import Path
+
+import msgspec
+
+from mtdg_stream.backtest.evidence import Evidence
+from mtdg_stream.backtest.export import write_part
+from mtdg_stream.backtest.results import DayLoss, SymbolResult, difference, score
+from mtdg_stream.backtest.summary import summarise
+from mtdg_stream.backtest.walk import Events, Walk
+from mtdg_stream.config import Settings
+from mtdg_stream.errors import InputError
+from mtdg_stream.feeds.formats import TapeFile
+from mtdg_stream.feeds.tape import Progress, SymbolTape, Tape, no_progress
+
+BASELINE = "unconditional"
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    models: dict[str, tuple[str, int]]  # name in the results: estimator and order
+    latency: int
+    parts: Path | None
+    gather_evidence: bool
+
+
+@dataclass
+class Outcome:
+    symbols: dict[str, SymbolResult] = field(default_factory=dict)
+    errors: dict[str, str] = field(default_factory=dict)
+    evidence: dict[str, Evidence] = field(default_factory=dict)
+
+
+def replay_files(plan: Plan, files: list[TapeFile], only: set[str] | None, wanted: tuple[str, ...]) -> Outcome:
+    with Tape(plan.settings, only) as tape:
+        return replay_tapes(plan, tape.add_files(files).select(wanted), no_progress)
+
+
+def replay_tapes(plan: Plan, tapes: list[SymbolTape], progress: Progress) -> Outcome:
+    outcome, done, total = Outcome(), 0, sum(tape.rows for tape in tapes)
+
+    def advance(rows: int) -> None:
+        nonlocal done
+        done += rows
+        progress("Replaying", done, total)
+
+    for tape in tapes:
+        try:
+            run = _SymbolRun(plan, tape)
+            outcome.symbols[tape.symbol] = run.result(advance)
+            outcome.evidence |= {tape.symbol: run.evidence} if run.evidence else {}
+        except InputError as error:
+            outcome.errors[tape.symbol] = str(error)
+    return outcome
+
+
+class _SymbolRun:
+    def __init__(self, plan: Plan, tape: SymbolTape) -> None:
+        self._plan, self._tape = plan, tape
+        settings = tape.settings({model for model, _ in plan.models.values()})
+        self._walks = {
+            name: Walk(tape.symbol, msgspec.structs.replace(settings, model=model, order=order, horizons=()), plan.latency)
+            for name, (model, order) in ({BASELINE: (BASELINE, settings.order)} | plan.models).items()
+        }
+        self._dates: list[str] = []
+        self._losses: dict[str, list[DayLoss]] = {name: [] for name in self._walks}
+        self.evidence = Evidence(list(plan.models), settings.window) if plan.gather_evidence else None
+
+    def _add(self, closed: dict[str, list[Events]]) -> None:
+        """Every walk sees the same events, and so closes the same days."""
+        window = self._plan.settings.window
+        for same_day in zip(*closed.values(), strict=True):
+            days = dict(zip(closed, same_day, strict=True))
+            if self.evidence:
+                if len(self._dates) == window:
+                    self.evidence.start_scoring(days[BASELINE].first)
+                self.evidence.add(days[BASELINE], days)
+            for name, day in days.items():
+                losses = day.losses
+                self._losses[name].append(DayLoss(len(losses), float(losses.sum()), float((losses**2).sum())))
+                if self._plan.parts and name in self._plan.models:
+                    write_part(self._plan.parts, name, self._walks[name], day, len(self._dates) >= window)
+            self._dates.append(days[BASELINE].date)
+
+    def result(self, advance: Callable[[int], None]) -> SymbolResult:
+        for columns in self._tape.days():
+            self._add({name: list(walk.take(columns)) for name, walk in self._walks.items()})
+            advance(len(columns.ts))
+        self._add({name: list(walk.finish()) for name, walk in self._walks.items()})
+        for name, track in self.evidence.tracks.items() if self.evidence else ():
+            track.model = self._walks[name].engine.model
+
+        summary, window = summarise(self._tape, self._walks[BASELINE].engine, self._dates), self._plan.settings.window
+        is_full = len(self._dates) > window
+        if not is_full and self._dates:
+            summary.warnings.append(f"no day follows a full window of {window}, so the scores cover the cold-start run")
+        losses = {name: days[window:] if is_full else days for name, days in self._losses.items()}
+        pairs = combinations(losses, 2) if self._dates else ()
+        return SymbolResult(
+            **msgspec.structs.asdict(summary),
+            coverage="full-window" if is_full else "cold-start",
+            scored=sum(day.events for day in losses[BASELINE]),
+            baseline=score(losses[BASELINE], 0).cross_entropy,
+            models={name: score(losses[name], self._walks[name].engine.fit_failures) for name in self._plan.models},
+            differences=[difference(later, losses[later], earlier, losses[earlier]) for earlier, later in pairs],
+        )

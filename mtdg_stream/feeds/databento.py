@@ -1,0 +1,85 @@
+"""Databento: DBN, through Databento's own decoder, and CSV. Schemas TBBO, MBP-1, MBP-10 and trades.
+
+- Action T is a trade. Its side is the aggressor's: B bought, A sold, N is unknown. Its book is the one before it.
+- Prices are decimals, or integers in units of 1e-9 where the largest int64 means undefined.
+- Times are the exchange's, `ts_event`.
+"""
+
+import io
+from collections.abc import Iterator
+from itertools import chain
+
+import databento_dbn as dbn
+import polars as pl
+
+from mtdg_stream.config import Settings
+from mtdg_stream.errors import InputError
+from mtdg_stream.feeds import values
+from mtdg_stream.feeds.delimited import head_lines, text_blocks
+from mtdg_stream.feeds.source import ROW, Notes, Source, refuse
+from mtdg_stream.feeds.table import find_header
+from mtdg_stream.feeds.times import TimeReader
+
+_NUMBERS = {"price": "price", "size": "size", "bid": "bid_px_00", "ask": "ask_px_00"}
+_NUMBERS |= {"bid_size": "bid_sz_00", "ask_size": "ask_sz_00"}
+
+
+def _as_csv(source: Source) -> Iterator[bytes]:
+    text = io.BytesIO()
+    try:
+        transcoder = dbn.Transcoder(text, dbn.Encoding.CSV, dbn.Compression.NONE, pretty_px=False, pretty_ts=False)
+        for block in source.blocks(2 << 20):
+            transcoder.write(block)
+            transcoder.flush()
+            yield text.getvalue()
+            text.seek(0)
+            text.truncate()
+    except InputError:
+        raise
+    except (dbn.DBNError, ValueError) as error:
+        raise InputError(f"not valid DBN: {error}") from None
+    if transcoder.buffer():
+        raise InputError("the file is truncated: it ends inside a record")
+
+
+def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFrame]:
+    is_dbn = source.head().startswith(b"DBN")
+    blocks = text_blocks(_as_csv(source), None, notes) if is_dbn else text_blocks(source.blocks(), settings.encoding, notes)
+    first = next(blocks, b"")
+    layout = find_header(head_lines(first[:16_384]), Settings())
+    if not {"ts_event", "action", "side", "price"} <= set(layout.names):
+        raise InputError("not one of Databento's schemas TBBO, MBP-1, MBP-10 and trades")
+    roles = {"time": "ts_event", "side": "side", "type": "action", **_NUMBERS}
+    roles["symbol"] = "symbol" if "symbol" in layout.names else "instrument_id"
+    notes.columns = roles = {role: name for role, name in roles.items() if name in layout.names}
+    wanted: dict[str, type[pl.DataType]] = dict.fromkeys([*roles.values(), *{"instrument_id"} & {*layout.names}], pl.String)
+    wanted |= {name: pl.Float64 for role, name in roles.items() if role in _NUMBERS}
+    times, scale = TimeReader(settings, notes), 1e9 if is_dbn else None
+
+    for frame in layout.frames(chain([first], blocks), wanted, notes):
+        frame = notes.drop(frame, "empty_row", pl.col("ts_event").is_null() & pl.col("action").is_null())
+        is_trade = values.words(frame["action"]) == "t"
+        frame = frame if "bid" in roles else notes.drop(frame, "not_a_trade", ~is_trade)
+        if frame.is_empty():
+            continue
+        mark = settings.decimal or values.decimal_mark([frame["price"]], False) or "."
+        out = pl.DataFrame({role: values.numbers(frame, name, mark) for role, name in roles.items() if role in _NUMBERS})
+        prices = [role for role in ("price", "bid", "ask") if role in roles]
+        out = out.with_columns(pl.when(pl.col(role) < 9e18).then(pl.col(role)).alias(role) for role in prices)
+        if scale is None and len(known := pl.concat([out[role] for role in prices]).drop_nulls().abs()):
+            scale = 1e9 if (known % 1 == 0).all() and (known >= 1e6).any() else 1.0
+        is_trade = values.words(frame["action"]) == "t"
+        side = values.words(frame["side"]).replace_strict({"b": 1, "a": -1, "n": 0}, default=None, return_dtype=pl.Int8)
+        refuse(frame, side.is_null() & is_trade, frame["side"], "is not B, A or N")
+        symbol = frame[roles["symbol"]].fill_null(frame["instrument_id"]) if "instrument_id" in frame else None
+        out = out.with_columns(
+            frame[ROW],
+            *(pl.col(role).fill_null(0) / (scale or 1) for role in prices[1:]),
+            *([] if symbol is None else [symbol.str.strip_chars().alias("symbol")]),
+            price=pl.when(is_trade).then(pl.col("price") / (scale or 1)),
+            size=pl.when(is_trade).then("size"),
+            side=side.fill_null(0),
+            ts=times.read(frame, "ts_event"),
+        )
+        # Spreads trade below zero, where a mid has no meaning for the labeller.
+        yield notes.drop(out, "negative_price", pl.any_horizontal(pl.col(prices) < 0))

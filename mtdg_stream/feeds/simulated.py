@@ -1,0 +1,40 @@
+"""A tape whose events have given states. All else in it, sizes and times, is independent noise."""
+
+from collections.abc import Iterator
+from datetime import date, datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import polars as pl
+
+from mtdg_stream.config import SECOND
+from mtdg_stream.messages import Columns
+
+FIRST_DAY = date(2024, 1, 8)
+_SESSION = 23_400 * SECOND
+
+
+def simulated_days(states: np.ndarray, days: int, seed: int = 0) -> Iterator[tuple[date, Columns]]:
+    """Weekdays from 09:30 to 16:00 in New York: a quote, then for each event a trade and the quote after it."""
+    rng, day = np.random.default_rng([seed, 1]), FIRST_DAY
+    cents = np.concatenate([[0], np.cumsum((states == 3).astype(np.int64) - (states == 0))])
+    cents += max(10_000, 1_000 - cents.min())
+    for events in np.array_split(np.arange(len(states)), days):
+        rows, buys = 2 * len(events) + 1, states[events] > 1
+        start = int(datetime.combine(day, time(9, 30), ZoneInfo("America/New_York")).timestamp()) * SECOND
+        gaps = rng.exponential(size=rows + 1).cumsum()
+        ts = start + np.arange(rows) + (gaps[:-1] / gaps[-1] * (_SESSION - rows - 1)).astype(np.int64)
+        price, size, bid, ask, bid_size, ask_size = np.full((6, rows), np.nan)
+        side, bids = np.zeros(rows, np.int8), cents[events[0] : events[-1] + 2]
+        bid[::2], ask[::2] = bids / 100, (bids + 1) / 100
+        bid_size[::2], ask_size[::2] = 100.0 * rng.integers(1, 50, (2, len(bids)))
+        price[1::2], side[1::2] = (bids[:-1] + buys) / 100, np.where(buys, 1, -1)
+        size[1::2] = 100.0 * rng.integers(1, 10, len(events))
+        yield day, Columns(ts, price, size, side, bid, ask, bid_size, ask_size)
+        day += timedelta(days=3 if day.weekday() == 4 else 1)
+
+
+def as_table(columns: Columns) -> pl.DataFrame:
+    """The rows in the layout that the table reader takes."""
+    sides = pl.col("side").replace_strict({1: "buy", -1: "sell"}, default=None)
+    return pl.DataFrame(columns._asdict(), nan_to_null=True).with_columns(sides)
