@@ -11,7 +11,3 @@ class InputError(MtdgError, ValueError):
 
 class FitError(MtdgError):
     """The data gave no valid model."""
-
-
-def missing_extra(purpose: str, extra: str) -> InputError:
-    return InputError(f'{purpose} needs the {extra} extra: in the checkout, run pip install ".[{extra}]"')

@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
-from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from mtdg_stream.backtest.parallel import executor_for, replay_on
 from mtdg_stream.backtest.results import Results
 from mtdg_stream.backtest.task import Plan, replay_tapes
 from mtdg_stream.config import Duration, Settings, make, nanoseconds
-from mtdg_stream.errors import InputError, missing_extra
+from mtdg_stream.errors import InputError
 from mtdg_stream.feeds.formats import discover
 from mtdg_stream.feeds.tape import Progress, Tape, no_progress, relevant
 
@@ -47,33 +46,47 @@ def replay(
     >>> result.state_counts, result.price_change, result.coverage
     ([0, 1, 1, 1], 'trade-price', 'cold-start')
     """
-    models = _named_models([model] if isinstance(model, str) else model, [order] if isinstance(order, int) else order)
-    shared, wanted = make(Settings, settings), (symbols,) if isinstance(symbols, str) else tuple(dict.fromkeys(symbols))
+    models = _named_models(
+        [model] if isinstance(model, str) else model, [order] if isinstance(order, int) else order
+    )
+    shared, wanted = (
+        make(Settings, settings),
+        (symbols,) if isinstance(symbols, str) else tuple(dict.fromkeys(symbols)),
+    )
     if jobs < 1:
         raise InputError("jobs: must be at least 1")
     if report:
         check_target(Path(report))
-        if not find_spec("matplotlib"):
-            raise missing_extra("a report", "report")
 
     with ExitStack() as stack:
         parts, ignored = None, list[str]()
         if out:
             check_target(Path(out), (".parquet", ".csv"))
-            parts = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".mtdg-", dir=Path(out).absolute().parent)))
-        plan, tape = Plan(shared, models, nanoseconds(latency, "latency"), parts, bool(report)), stack.enter_context(Tape(shared))
+            parts = Path(
+                stack.enter_context(
+                    tempfile.TemporaryDirectory(prefix=".mtdg-", dir=Path(out).absolute().parent)
+                )
+            )
+        plan, tape = (
+            Plan(shared, models, nanoseconds(latency, "latency"), parts, bool(report)),
+            stack.enter_context(Tape(shared)),
+        )
         if not isinstance(source, str | PathLike | list | tuple):
             outcome = replay_tapes(plan, tape.add_frame(source, "tape").select(wanted), progress)
         else:
             files, ignored = discover([source] if isinstance(source, str | PathLike) else source, shared)
             files = relevant(files, wanted)
             if jobs > 1 or scheduler:
-                outcome = replay_on(*stack.enter_context(executor_for(jobs, scheduler)), plan, files, wanted, progress)
+                outcome = replay_on(
+                    *stack.enter_context(executor_for(jobs, scheduler)), plan, files, wanted, progress
+                )
             else:
                 outcome = replay_tapes(plan, tape.add_files(files, progress).select(wanted), progress)
         if not outcome.symbols:
             raise InputError("\n".join(dict.fromkeys(outcome.errors.values())))
-        results = Results(dict(sorted(outcome.symbols.items())), dict(sorted(outcome.errors.items())), plan.latency, ignored)
+        results = Results(
+            dict(sorted(outcome.symbols.items())), dict(sorted(outcome.errors.items())), plan.latency, ignored
+        )
         if out and parts:
             join_parts(parts, list(results.symbols), Path(out))
     if report:
@@ -91,5 +104,8 @@ def _named_models(models: Sequence[str], orders: Sequence[int]) -> dict[str, tup
     for model in models:
         for order in orders:
             make(Settings, {"model": model, "order": order})
-            named[model if len(set(orders)) == 1 or model in _ORDERLESS else f"{model}@{order}"] = (model, order)
+            named[model if len(set(orders)) == 1 or model in _ORDERLESS else f"{model}@{order}"] = (
+                model,
+                order,
+            )
     return named

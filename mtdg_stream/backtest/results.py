@@ -6,6 +6,12 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
+BASELINE = "unconditional"
+
+
+def figure(value: float | None, digits: int = 4) -> str:
+    return "-" if value is None else f"{value:.{digits}f}"
+
 
 class Score(Struct):
     """`se` treats events as independent, as the paper does. Compare models by their Difference."""
@@ -62,6 +68,17 @@ class SymbolResult(Summary, kw_only=True):
     models: dict[str, Score]
     differences: list[Difference]
 
+    def table(self) -> list[tuple[str, ...]]:
+        """For each model: its name, cross-entropy and error, and its gain over the baseline and that gain's error."""
+        gains = {d.model: (figure(-d.mean), figure(d.se)) for d in self.differences if d.against == BASELINE}
+        rows: list[tuple[str, ...]] = (
+            [] if BASELINE in self.models else [("baseline", figure(self.baseline), "", "", "")]
+        )
+        return rows + [
+            (name, figure(s.cross_entropy), figure(s.se), *gains.get(name, ("", "")))
+            for name, s in self.models.items()
+        ]
+
 
 class Results(Struct):
     symbols: dict[str, SymbolResult]
@@ -90,4 +107,6 @@ def difference(model: str, ours: Sequence[DayLoss], against: str, theirs: Sequen
     events, days = sum(day.events for day in ours), len(ours)
     mean = sum(gaps) / events
     spread = sum((gap - mean * day.events) ** 2 for gap, day in zip(gaps, ours, strict=True))
-    return Difference(model, against, mean, math.sqrt(spread * days / (days - 1)) / events if days > 1 else None)
+    return Difference(
+        model, against, mean, math.sqrt(spread * days / (days - 1)) / events if days > 1 else None
+    )

@@ -25,14 +25,17 @@ RECENT_EVENTS = 1000
 
 
 @jit
-def report(s: Any, out: Any, at: int, settles: bool) -> int:
+def _report(s: Any, out: Any, at: int, settles: bool) -> int:
     row = out[at]
     row.n, row.revision, row.ts, row.scored, row.settles = s.n, s.revision, s.published_ts, s.scored, settles
     for j in range(4):
         row.probs[j] = s.probs[j]
     row.last_state, row.last_loss = s.last_state, s.last_loss
     row.cross_entropy, row.baseline = s.loss / s.scored, s.baseline_loss / s.scored
-    row.day_cross_entropy, row.recent_cross_entropy = s.day_loss / s.day_scored, s.recent_loss / s.recent_weight
+    row.day_cross_entropy, row.recent_cross_entropy = (
+        s.day_loss / s.day_scored,
+        s.recent_loss / s.recent_weight,
+    )
     row.mid = s.trade_price * 1e-9 if s.by_trade_price else s.mid * 0.5e-9
     return at + 1
 
@@ -43,7 +46,12 @@ def _sum_older_lags(s: Any, A: Any) -> None:
     p0, p1, p2, p3 = s.eta[0], s.eta[1], s.eta[2], s.eta[3]
     for g in range(abs(s.sign), min(len(A), s.n - s.ring_start)):
         lag, state = np.uint64(g), s.ring[(s.n - 1 - g) & (RING - 1)]
-        p0, p1, p2, p3 = p0 + A[lag, state, 0], p1 + A[lag, state, 1], p2 + A[lag, state, 2], p3 + A[lag, state, 3]
+        p0, p1, p2, p3 = (
+            p0 + A[lag, state, 0],
+            p1 + A[lag, state, 1],
+            p2 + A[lag, state, 2],
+            p3 + A[lag, state, 3],
+        )
     s.older_lags[0], s.older_lags[1], s.older_lags[2], s.older_lags[3] = p0, p1, p2, p3
 
 
@@ -53,7 +61,12 @@ def _forecast(s: Any, A: Any, books: Any) -> tuple[float, float, float, float]:
     if not s.sign:
         return older[0], older[1], older[2], older[3]
     state = s.ring[(s.n - 1) % RING]
-    linear = older[0] + A[0, state, 0], older[1] + A[0, state, 1], older[2] + A[0, state, 2], older[3] + A[0, state, 3]
+    linear = (
+        older[0] + A[0, state, 0],
+        older[1] + A[0, state, 1],
+        older[2] + A[0, state, 2],
+        older[3] + A[0, state, 3],
+    )
     if books is not None:
         return book.correct(books[0], s, linear, state)
     return linear
@@ -63,7 +76,7 @@ def _forecast(s: Any, A: Any, books: Any) -> tuple[float, float, float, float]:
 def _publish(s: Any, probs: tuple[float, float, float, float], out: Any, at: int, settles: bool) -> int:
     s.probs[0], s.probs[1], s.probs[2], s.probs[3] = probs
     s.revision, s.published_ts = s.revision + 1, s.ts
-    return report(s, out, at, settles)
+    return _report(s, out, at, settles)
 
 
 @jit
@@ -125,7 +138,14 @@ def step(
         return BAD_VALUE
     if has_quote and not (0 <= bid <= MAX_PRICE and 0 <= ask <= MAX_PRICE):
         return BAD_VALUE
-    if size < 0 or bid_size < 0 or ask_size < 0 or size > MAX_SIZE or bid_size > MAX_SIZE or ask_size > MAX_SIZE:
+    if (
+        size < 0
+        or bid_size < 0
+        or ask_size < 0
+        or size > MAX_SIZE
+        or bid_size > MAX_SIZE
+        or ask_size > MAX_SIZE
+    ):
         return BAD_VALUE
     if ts >= s.end:
         return NEW_DAY
@@ -170,7 +190,9 @@ def step(
 
 
 @jit
-def run(S: Any, A: Any, books: Any, out: Any, inputs: Any, columns: Any, start: int, pause_at: int) -> tuple[int, int, int]:
+def run(
+    S: Any, A: Any, books: Any, out: Any, inputs: Any, columns: Any, start: int, pause_at: int
+) -> tuple[int, int, int]:
     """Step through a tape's rows from `start`: until they end, `out` is full, `pause_at` events are scored, or
     `step` declines one. Returns the next row, the forecasts written, and `step`'s refusal or 0."""
     ts, price, size, side, bid, ask, bid_size, ask_size = columns
@@ -179,7 +201,23 @@ def run(S: Any, A: Any, books: Any, out: Any, inputs: Any, columns: Any, start: 
         if at + 2 > len(out) or s.scored >= pause_at:
             return i, at, 0
         is_trade, scored = not math.isnan(price[i]), s.scored
-        after = step(S, A, books, out, at, is_trade, ts[i], s.seq + 1, price[i], size[i], side[i], bid[i], ask[i], bid_size[i], ask_size[i])
+        after = step(
+            S,
+            A,
+            books,
+            out,
+            at,
+            is_trade,
+            ts[i],
+            s.seq + 1,
+            price[i],
+            size[i],
+            side[i],
+            bid[i],
+            ask[i],
+            bid_size[i],
+            ask_size[i],
+        )
         if after < 0:
             return i, at, after
         at = after
@@ -209,3 +247,9 @@ def republish(S: Any, A: Any, books: Any, out: Any, settles: bool) -> int:
     s = S[0]
     _sum_older_lags(s, A)
     return _publish(s, _forecast(s, A, books), out, 0, settles)
+
+
+@jit
+def repeat(S: Any, out: Any) -> int:
+    """The standing forecast once more, under the same key."""
+    return _report(S[0], out, 0, False)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtdg_stream.errors import FitError
 from mtdg_stream.model import network
 from mtdg_stream.model.estimate import fit
 from mtdg_stream.model.linear import Model
@@ -33,6 +34,8 @@ class FitJob:
 
 
 def refit(job: FitJob) -> Model:
+    if not job.days:
+        raise FitError("there are no events to fit")
     days = [np.frombuffer(day.states, np.uint8) for day in job.days]
     model = fit(days, "gmm" if job.model == "book" else job.model, order=job.order)
     if job.model == "book":

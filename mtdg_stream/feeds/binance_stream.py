@@ -58,15 +58,35 @@ class Sequencer:
                 self._skipped["off_book"] += 1
             else:
                 self._take(now, kind, data)
-        except (msgspec.MsgspecError, KeyError, TypeError, AttributeError, ValueError, RecursionError) as error:
-            raise InputError(f"not a Binance trade or quote: {'no key ' * isinstance(error, KeyError)}{error}") from None
+        except (
+            msgspec.MsgspecError,
+            KeyError,
+            TypeError,
+            AttributeError,
+            ValueError,
+            RecursionError,
+        ) as error:
+            raise InputError(
+                f"not a Binance trade or quote: {'no key ' * isinstance(error, KeyError)}{error}"
+            ) from None
 
     def _take(self, now: int, kind: str, data: dict[str, Any]) -> None:
         ts = data["T"] * _MILLISECOND if "T" in data or kind != "bookTicker" else MIN_TS
         if kind == "bookTicker":
-            fields = {"type": "quote", "bid": data["b"], "ask": data["a"], "bid_size": data["B"], "ask_size": data["A"]}
+            fields = {
+                "type": "quote",
+                "bid": data["b"],
+                "ask": data["a"],
+                "bid_size": data["B"],
+                "ask_size": data["A"],
+            }
         else:
-            fields = {"type": "trade", "price": data["p"], "size": data["q"], "side": "sell" if data["m"] else "buy"}
+            fields = {
+                "type": "trade",
+                "price": data["p"],
+                "size": data["q"],
+                "side": "sell" if data["m"] else "buy",
+            }
         message: Message = msgspec.convert(fields | {"ts": ts}, Message, strict=False)  # type: ignore[arg-type]
         name, number = data["s"], int(data[{"trade": "t", "aggTrade": "a", "bookTicker": "u"}[kind]])
         if fault := symbol_fault(name):
@@ -125,7 +145,14 @@ class Sequencer:
 def _quotes_before(trade: Trade, symbol: _Symbol) -> int:
     """How many of the held spot quotes came before a trade."""
     quotes = [symbol.standing, *(quote for _, quote in symbol.untimed)]
-    touch = [(0.0, 0.0) if q is None else (q.ask, q.ask_size or 0) if trade.side == "buy" else (q.bid, q.bid_size or 0) for q in quotes]
+    touch = [
+        (0.0, 0.0)
+        if q is None
+        else (q.ask, q.ask_size or 0)
+        if trade.side == "buy"
+        else (q.bid, q.bid_size or 0)
+        for q in quotes
+    ]
     matches = [k for k, (price, _) in enumerate(touch) if price == trade.price]
     if not matches:
         past = [(price - trade.price) * (1 if trade.side == "buy" else -1) > 0 for price, _ in touch[1:]]
@@ -159,7 +186,16 @@ def _frame(messages: list[tuple[str, Message]], row: int) -> pl.DataFrame:
     numbers = ("price", "size", "bid", "ask", "bid_size", "ask_size")
     sides = {"buy": 1, "sell": -1, None: 0}
     return pl.DataFrame(
-        [(row, name, m.ts, sides[getattr(m, "side", None)], *(getattr(m, key, None) for key in numbers)) for name, m in messages],
-        schema={ROW: pl.Int64, "symbol": pl.String, "ts": pl.Int64, "side": pl.Int8, **dict.fromkeys(numbers, pl.Float64)},
+        [
+            (row, name, m.ts, sides[getattr(m, "side", None)], *(getattr(m, key, None) for key in numbers))
+            for name, m in messages
+        ],
+        schema={
+            ROW: pl.Int64,
+            "symbol": pl.String,
+            "ts": pl.Int64,
+            "side": pl.Int8,
+            **dict.fromkeys(numbers, pl.Float64),
+        },
         orient="row",
     )

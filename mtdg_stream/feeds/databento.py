@@ -27,7 +27,9 @@ _NUMBERS |= {"bid_size": "bid_sz_00", "ask_size": "ask_sz_00"}
 def _as_csv(source: Source) -> Iterator[bytes]:
     text = io.BytesIO()
     try:
-        transcoder = dbn.Transcoder(text, dbn.Encoding.CSV, dbn.Compression.NONE, pretty_px=False, pretty_ts=False)
+        transcoder = dbn.Transcoder(
+            text, dbn.Encoding.CSV, dbn.Compression.NONE, pretty_px=False, pretty_ts=False
+        )
         for block in source.blocks(2 << 20):
             transcoder.write(block)
             transcoder.flush()
@@ -44,7 +46,11 @@ def _as_csv(source: Source) -> Iterator[bytes]:
 
 def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFrame]:
     is_dbn = source.head().startswith(b"DBN")
-    blocks = text_blocks(_as_csv(source), None, notes) if is_dbn else text_blocks(source.blocks(), settings.encoding, notes)
+    blocks = (
+        text_blocks(_as_csv(source), None, notes)
+        if is_dbn
+        else text_blocks(source.blocks(), settings.encoding, notes)
+    )
     first = next(blocks, b"")
     layout = find_header(head_lines(first[:16_384]), Settings())
     if not {"ts_event", "action", "side", "price"} <= set(layout.names):
@@ -52,7 +58,9 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
     roles = {"time": "ts_event", "side": "side", "type": "action", **_NUMBERS}
     roles["symbol"] = "symbol" if "symbol" in layout.names else "instrument_id"
     notes.columns = roles = {role: name for role, name in roles.items() if name in layout.names}
-    wanted: dict[str, type[pl.DataType]] = dict.fromkeys([*roles.values(), *{"instrument_id"} & {*layout.names}], pl.String)
+    wanted: dict[str, type[pl.DataType]] = dict.fromkeys(
+        [*roles.values(), *{"instrument_id"} & {*layout.names}], pl.String
+    )
     wanted |= {name: pl.Float64 for role, name in roles.items() if role in _NUMBERS}
     times, scale = TimeReader(settings, notes), 1e9 if is_dbn else None
 
@@ -63,15 +71,21 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
         if frame.is_empty():
             continue
         mark = settings.decimal or values.decimal_mark([frame["price"]], False) or "."
-        out = pl.DataFrame({role: values.numbers(frame, name, mark) for role, name in roles.items() if role in _NUMBERS})
+        out = pl.DataFrame(
+            {role: values.numbers(frame, name, mark) for role, name in roles.items() if role in _NUMBERS}
+        )
         prices = [role for role in ("price", "bid", "ask") if role in roles]
         out = out.with_columns(pl.when(pl.col(role) < 9e18).then(pl.col(role)).alias(role) for role in prices)
         if scale is None and len(known := pl.concat([out[role] for role in prices]).drop_nulls().abs()):
             scale = 1e9 if (known % 1 == 0).all() and (known >= 1e6).any() else 1.0
         is_trade = values.words(frame["action"]) == "t"
-        side = values.words(frame["side"]).replace_strict({"b": 1, "a": -1, "n": 0}, default=None, return_dtype=pl.Int8)
+        side = values.words(frame["side"]).replace_strict(
+            {"b": 1, "a": -1, "n": 0}, default=None, return_dtype=pl.Int8
+        )
         refuse(frame, side.is_null() & is_trade, frame["side"], "is not B, A or N")
-        symbol = frame[roles["symbol"]].fill_null(frame["instrument_id"]) if "instrument_id" in frame else None
+        symbol = (
+            frame[roles["symbol"]].fill_null(frame["instrument_id"]) if "instrument_id" in frame else None
+        )
         out = out.with_columns(
             frame[ROW],
             *(pl.col(role).fill_null(0) / (scale or 1) for role in prices[1:]),

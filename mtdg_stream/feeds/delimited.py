@@ -22,7 +22,9 @@ Types = Mapping[str, type[pl.DataType]]
 
 
 def head_lines(head: bytes, encoding: str | None = None) -> list[str]:
-    return (head.decode(encoding, "replace").lstrip("\ufeff") if encoding else decode(head)).splitlines()[:200]
+    return (head.decode(encoding, "replace").lstrip("\ufeff") if encoding else decode(head)).splitlines()[
+        :200
+    ]
 
 
 def cells(line: str, delimiter: str) -> list[str]:
@@ -40,7 +42,9 @@ def text_blocks(blocks: Iterable[bytes], encoding: str | None, notes: Notes) -> 
         if name != "utf-8" or not block.isascii():
             block = decoder.decode(block).replace("\ufeff", "").encode(errors="replace")
             if name == "cp1252" and not encoding:
-                notes.warn("the text is not Unicode and was read as Windows-1252; if a name looks wrong, give --encoding")
+                notes.warn(
+                    "the text is not Unicode and was read as Windows-1252; if a name looks wrong, give --encoding"
+                )
         text, held = (rest + block, b"") if not block.endswith(b"\r") else (rest + block[:-1], b"\r")
         if b"\r" in text:
             text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -84,7 +88,10 @@ class Layout:
             return None
         positions = sorted(self.names.index(name) for name in wanted)
         for types in (wanted, {}):
-            schema = {f"{k}": types.get(name, pl.String) if k in positions else pl.String for k, name in enumerate(self.names)}
+            schema = {
+                f"{k}": types.get(name, pl.String) if k in positions else pl.String
+                for k, name in enumerate(self.names)
+            }
             try:
                 frame = pl.read_csv(block, has_header=False, separator=self.delimiter, schema=schema)
             except pl.exceptions.PolarsError:
@@ -108,7 +115,9 @@ class Layout:
                 elif row == self.names or (len(row) == 1 and row[0].startswith("#")):
                     notes.skipped["header_or_comment"] += 1
                 elif any(row[width:]) or (len(row) < needed and number == last_line):
-                    raise InputError(f"row {number}: it has {len(row)} cells, and the table has {width} columns")
+                    raise InputError(
+                        f"row {number}: it has {len(row)} cells, and the table has {width} columns"
+                    )
                 elif any(cell.count("\n") > 1 and self.delimiter in cell for cell in row):
                     raise InputError(f"row {number}: a quotation mark opens here and swallows the rows below")
                 else:

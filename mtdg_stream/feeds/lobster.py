@@ -47,7 +47,9 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
     notes.zone = ZONE
     books = _books(partner, settings)
     book = pl.DataFrame()
-    for messages in numbered_rows(source, ["time", "type", "id", "size", "price", "direction"], settings, notes):
+    for messages in numbered_rows(
+        source, ["time", "type", "id", "size", "price", "direction"], settings, notes
+    ):
         while len(book) < len(messages):
             more = next(books, None)
             if more is None:
@@ -76,7 +78,12 @@ def _interleave(messages: pl.DataFrame, quotes: pl.DataFrame, start: int, notes:
     # Below 86,400 a float holds a time to 1e-11, so rounding gives the nanosecond back exactly.
     ts = localise(messages, (time * SECOND).round().cast(pl.Int64) + start, ZONE, time)
     messages = messages.with_columns(ts=ts)
-    trades = messages.filter(kind == 4).select(ROW, "ts", "size", pl.col("price") / 1e4, side=-pl.col("direction").cast(pl.Int8))
-    prices = (pl.when(pl.col(side).abs() < 9_999_999_999).then(pl.col(side) / 1e4).otherwise(0).alias(side) for side in ("bid", "ask"))
+    trades = messages.filter(kind == 4).select(
+        ROW, "ts", "size", pl.col("price") / 1e4, side=-pl.col("direction").cast(pl.Int8)
+    )
+    prices = (
+        pl.when(pl.col(side).abs() < 9_999_999_999).then(pl.col(side) / 1e4).otherwise(0).alias(side)
+        for side in ("bid", "ask")
+    )
     quotes = quotes.with_columns(*prices, messages[ROW], ts=ts)
     return pl.concat([trades, quotes], how="diagonal").sort(ROW, maintain_order=True)

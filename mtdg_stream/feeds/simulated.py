@@ -1,14 +1,21 @@
 """A tape whose events have given states. All else in it, sizes and times, is independent noise."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from datetime import date, datetime, time, timedelta
+from pathlib import Path
+from typing import IO
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
 
 from mtdg_stream.config import SECOND
-from mtdg_stream.messages import Columns
+from mtdg_stream.errors import InputError
+from mtdg_stream.feeds.tape import Progress, no_progress
+from mtdg_stream.messages import Columns, symbol_fault
+from mtdg_stream.model.linear import Model
+from mtdg_stream.model.mle import PAPER_FITS, paper_model
 
 FIRST_DAY = date(2024, 1, 8)
 _SESSION = 23_400 * SECOND
@@ -38,3 +45,36 @@ def as_table(columns: Columns) -> pl.DataFrame:
     """The rows in the layout that the table reader takes."""
     sides = pl.col("side").replace_strict({1: "buy", -1: "sell"}, default=None)
     return pl.DataFrame(columns._asdict(), nan_to_null=True).with_columns(sides)
+
+
+def model_named(name: str) -> Model:
+    """A model file, or one of the paper's fits."""
+    model = paper_model(name.lower()) if name.lower() in PAPER_FITS else Model.load(name)
+    if len(model.eta) != 4:
+        raise InputError(f"{name}: a tape needs a model of four states")
+    return model
+
+
+def write_tape(
+    states: np.ndarray,
+    days: int,
+    seed: int,
+    symbol: str,
+    target: Path | IO[bytes],
+    progress: Progress = no_progress,
+) -> None:
+    """Parquet if the name says so, else CSV, which is written a day at a time."""
+    if fault := symbol_fault(symbol):
+        raise InputError(f"--symbol: {fault}")
+
+    def tables() -> Iterator[pl.DataFrame]:
+        for k, (_, columns) in enumerate(simulated_days(states, days, seed)):
+            progress("Simulating", k, days)
+            yield as_table(columns).with_columns(symbol=pl.lit(symbol))
+
+    if isinstance(target, Path) and target.suffix.lower() == ".parquet":
+        pl.concat(tables()).write_parquet(target)
+        return
+    with target.open("wb") if isinstance(target, Path) else nullcontext(target) as file:
+        for k, table in enumerate(tables()):
+            file.write(table.write_csv(include_header=k == 0).encode())

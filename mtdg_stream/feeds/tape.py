@@ -81,21 +81,30 @@ class SymbolTape:
         given, name = self._tape.settings, self.parts[0].name
         if not self.has("trades"):
             unused = self.parts[0].notes.columns.get("unused")
-            raise InputError(f"{name}: no trades" + (f"; if one of {unused} is the price, give --column price=NAME" if unused else ""))
+            raise InputError(
+                f"{name}: no trades"
+                + (f"; if one of {unused} is the price, give --column price=NAME" if unused else "")
+            )
         if not self.has("quotes"):
             if given.price_change == "mid":
                 raise InputError(f"{name}: no quotes, so the mid is unknown: give --price-change trade-price")
             if not self.has("sides") and not given.tick_rule:
-                raise InputError(f"{name}: no quotes and no sides, so trades have no sign: give --tick-rule, or --column side=NAME")
+                raise InputError(
+                    f"{name}: no quotes and no sides, so trades have no sign: give --tick-rule, or --column side=NAME"
+                )
             if given.price_change is None:
                 self._warn("no quotes: price changes follow the trade-price rule")
         if "book" in (given.model, *models) and not self.has("sizes"):
             self._warn("no quote sizes: book uses only prices and the trades")
         hours, zone = SESSIONS.get(self.parts[0].format, (None, None))
         if hours and given.hours is None and given.tz not in (None, zone):
-            raise InputError(f"{name}: its default hours are {hours} in {zone}: give --hours with --tz {given.tz}")
+            raise InputError(
+                f"{name}: its default hours are {hours} in {zone}: give --hours with --tz {given.tz}"
+            )
         rule = given.price_change or ("mid" if self.has("quotes") else "trade-price")
-        return msgspec.structs.replace(given, hours=given.hours or hours, tz=given.tz or zone, price_change=rule)
+        return msgspec.structs.replace(
+            given, hours=given.hours or hours, tz=given.tz or zone, price_change=rule
+        )
 
     def _warn(self, text: str) -> None:
         if text not in self.warnings:
@@ -105,7 +114,9 @@ class SymbolTape:
         """One UTC day after another."""
         stale: list[tuple[int, int]] = []
         for day in sorted({day for part in self.parts for day in part.days}):
-            pieces = self._without_copies([(part, self._load(part, day)) for part in self.parts if day in part.days])
+            pieces = self._without_copies(
+                [(part, self._load(part, day)) for part in self.parts if day in part.days]
+            )
             # At one timestamp a trade goes before the quotes of another file, which it may have caused.
             pieces.sort(key=lambda piece: ("trades" not in piece[0].has, piece[1]["ts"][0]))
             arrays = _joined([arrays for _, arrays in pieces])
@@ -139,10 +150,14 @@ class SymbolTape:
             times = arrays["ts"][~np.isnan(arrays["price"])] if "price" in arrays else np.empty(0)
             for other, theirs in spans:
                 shared = times[(times >= theirs[0]) & (times <= theirs[-1])]
-                if not len(shared) or ((times[0] == theirs[-1] or times[-1] == theirs[0]) and times[0] != theirs[0]):
+                if not len(shared) or (
+                    (times[0] == theirs[-1] or times[-1] == theirs[0]) and times[0] != theirs[0]
+                ):
                     continue
                 if np.isin(shared, theirs).mean() < 0.9:
-                    self._warn(f"{part.name} and {other.name} overlap in time with different trades, and were merged")
+                    self._warn(
+                        f"{part.name} and {other.name} overlap in time with different trades, and were merged"
+                    )
                     continue
                 self._warn(f"{part.name} repeats trades of {other.name}; the repeats were skipped")
                 fresh = (arrays["ts"] < min(theirs[0], shared[0])) | (arrays["ts"] > theirs[-1])
@@ -162,7 +177,10 @@ def _joined(pieces: list[Arrays]) -> Arrays:
     if len(pieces) == 1:
         return pieces[0]
     names = {name for piece in pieces for name in piece}
-    return {name: np.concatenate([p[name] if name in p else _filler(name, len(p["ts"])) for p in pieces]) for name in names}
+    return {
+        name: np.concatenate([p[name] if name in p else _filler(name, len(p["ts"])) for p in pieces])
+        for name in names
+    }
 
 
 def _in_order(arrays: Arrays) -> Arrays:
@@ -175,7 +193,10 @@ def _in_order(arrays: Arrays) -> Arrays:
 def _complete(arrays: Arrays) -> Columns:
     """Every column, and both sides of every quote: the side that a row leaves out stands as it was."""
     rows = len(arrays["ts"])
-    arrays = {name: np.require(arrays[name], None, ["C", "W"]) if name in arrays else _filler(name, rows) for name in Columns._fields}
+    arrays = {
+        name: np.require(arrays[name], None, ["C", "W"]) if name in arrays else _filler(name, rows)
+        for name in Columns._fields
+    }
     absent = {side: np.isnan(arrays[side]) for side in ("bid", "ask")}
     for side, other in (("bid", "ask"), ("ask", "bid")):
         if (gaps := absent[side] & ~absent[other]).any():
@@ -232,11 +253,15 @@ class Tape:
     def _symbol(self, symbol: str) -> SymbolTape:
         return self.symbols.get(symbol) or self.symbols.setdefault(symbol, SymbolTape(symbol, self))
 
-    def _add(self, name: str, format: str, default: str, read: Callable[[Notes], Iterator[pl.DataFrame]]) -> None:
+    def _add(
+        self, name: str, format: str, default: str, read: Callable[[Notes], Iterator[pl.DataFrame]]
+    ) -> None:
         notes, parts, fault, first = Notes(), dict[str, _Part](), None, None
         try:
             for frame in read(notes):
-                groups = frame.partition_by("symbol", as_dict=True) if "symbol" in frame else {(default,): frame}
+                groups = (
+                    frame.partition_by("symbol", as_dict=True) if "symbol" in frame else {(default,): frame}
+                )
                 for (symbol,), rows in groups.items():
                     first = first or symbol
                     if self._only is None or symbol in self._only:
@@ -251,8 +276,12 @@ class Tape:
         for symbol, part in parts.items():
             tape = self._symbol(symbol)
             tape.parts.append(part)
-            tape.fault = tape.fault or fault or ((bad := symbol_fault(symbol)) and f"{name}: {symbol[:80]!r}: {bad}")
-            tape.skipped += notes.skipped if first in (symbol, None) else Counter()  # they are the file's, so count them once
+            tape.fault = (
+                tape.fault or fault or ((bad := symbol_fault(symbol)) and f"{name}: {symbol[:80]!r}: {bad}")
+            )
+            tape.skipped += (
+                notes.skipped if first in (symbol, None) else Counter()
+            )  # they are the file's, so count them once
             tape.warnings += [text for text in notes.warnings if text not in tape.warnings]
 
     def _shelve(self, part: _Part, arrays: Arrays) -> None:
@@ -260,7 +289,11 @@ class Tape:
         if not len(ts):
             return
         evidence = {"trades": "price", "quotes": "bid", "sizes": "bid_size"}
-        part.has |= {what for what, name in evidence.items() if name in arrays and what not in part.has and (arrays[name] > 0).any()}
+        part.has |= {
+            what
+            for what, name in evidence.items()
+            if name in arrays and what not in part.has and (arrays[name] > 0).any()
+        }
         part.has |= {"sides"} if "side" in arrays and arrays["side"].any() else set()
         part.rises += np.count_nonzero(ts[1:] > ts[:-1]) - np.count_nonzero(ts[1:] < ts[:-1])
         part.rises += int(np.sign(ts[0] - (part.last_ts or ts[0])))
@@ -271,7 +304,9 @@ class Tape:
         days = (np.maximum.accumulate(ts) if part.notes.keep_order and part.rises > 0 else ts) // DAY
         order = np.argsort(days, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(days[order])) + 1):
-            part.days[int(days[rows[0]])].append(self._keep({name: column[rows] for name, column in arrays.items()}))
+            part.days[int(days[rows[0]])].append(
+                self._keep({name: column[rows] for name, column in arrays.items()})
+            )
 
     def _keep(self, arrays: Arrays) -> Arrays | _Shelved:
         size = sum(column.nbytes for column in arrays.values())
@@ -289,7 +324,10 @@ class Tape:
             return piece
         assert self._shelf
         self._shelf.seek(piece.offset)
-        return {name: np.frombuffer(self._shelf.read(piece.rows * kind.itemsize), kind) for name, kind in piece.dtypes.items()}
+        return {
+            name: np.frombuffer(self._shelf.read(piece.rows * kind.itemsize), kind)
+            for name, kind in piece.dtypes.items()
+        }
 
     def select(self, wanted: Collection[str]) -> list[SymbolTape]:
         """The wanted symbols, or all. One wanted name that the files do not have is given to their rows."""
@@ -297,7 +335,12 @@ class Tape:
         if not (absent := [symbol for symbol in wanted if symbol not in found]):
             return [found[symbol] for symbol in wanted] if wanted else list(found.values())
         parts = [part for tape in found.values() for part in tape.parts]
-        days = [day for tape in found.values() if tape.has("trades") for day in {d for p in tape.parts for d in p.days}]
+        days = [
+            day
+            for tape in found.values()
+            if tape.has("trades")
+            for day in {d for p in tape.parts for d in p.days}
+        ]
         from_names = not any("symbol" in part.notes.columns for part in parts)
         if len(wanted) > 1 or not (len(found) == 1 or (from_names and len(days) == len(set(days)))):
             raise InputError(f"--symbol: no {absent[0]} here; the files hold {', '.join(list(found)[:20])}")
@@ -324,7 +367,11 @@ def _checked(frame: pl.DataFrame, notes: Notes) -> Arrays:
         arrays["side"] = frame["side"].fill_null(0).to_numpy(writable=True)
     for name in NUMBERS:
         limit = MAX_SIZE if name.endswith("size") else MAX_PRICE
-        if name in arrays and len(frame) and (np.fmin.reduce(arrays[name]) < 0 or np.fmax.reduce(arrays[name]) > limit):
+        if (
+            name in arrays
+            and len(frame)
+            and (np.fmin.reduce(arrays[name]) < 0 or np.fmax.reduce(arrays[name]) > limit)
+        ):
             refuse(frame, pl.Series(arrays[name] < 0), frame[name], "is negative")
             refuse(frame, pl.Series(arrays[name] > limit), frame[name], f"is above the limit of {limit:g}")
     usable = np.zeros(len(frame), bool)
@@ -334,7 +381,9 @@ def _checked(frame: pl.DataFrame, notes: Notes) -> Arrays:
         price = arrays["price"]
         price[price == 0] = np.nan
         usable |= price > 0
-        if "size" in arrays and (priceless := np.count_nonzero(usable & np.isnan(price) & (arrays["size"] > 0))):
+        if "size" in arrays and (
+            priceless := np.count_nonzero(usable & np.isnan(price) & (arrays["size"] > 0))
+        ):
             notes.skipped["no_price"] += int(priceless)
     if usable.all():
         return arrays
@@ -363,7 +412,10 @@ def relevant(files: list[TapeFile], wanted: Collection[str]) -> list[TapeFile]:
 
 @contextmanager
 def open_tapes(
-    paths: Iterable[str | PathLike[str]], settings: Settings, wanted: Collection[str] = (), progress: Progress = no_progress
+    paths: Iterable[str | PathLike[str]],
+    settings: Settings,
+    wanted: Collection[str] = (),
+    progress: Progress = no_progress,
 ) -> Iterator[list[SymbolTape]]:
     with Tape(settings) as tape:
         yield tape.add_files(relevant(discover(paths, settings)[0], wanted), progress).select(wanted)

@@ -24,7 +24,9 @@ def _joint(source: Model | ArrayLike | Sequence[ArrayLike], lags: int) -> Floats
         return np.asarray(counts / counts.sum(axis=(1, 2), keepdims=True))
 
 
-def correlations(source: Model | ArrayLike | Sequence[ArrayLike], lags: int = 100) -> dict[tuple[str, str], Floats]:
+def correlations(
+    source: Model | ArrayLike | Sequence[ArrayLike], lags: int = 100
+) -> dict[tuple[str, str], Floats]:
     """C(pi1, pi2, lag) for lags 1 to `lags`, where pi is "C" or "NC": of states, or exactly, of a model.
 
     What the data cannot tell (a kind of event that never occurs, a lag longer than any day) is NaN.
@@ -36,7 +38,9 @@ def correlations(source: Model | ArrayLike | Sequence[ArrayLike], lags: int = 10
     B = _joint(source, lags)
     share = {kind: np.diag(B[0]) @ np.abs(signs) for kind, signs in _SIGNED.items()}
     with np.errstate(invalid="ignore"):
-        return {(a, b): _SIGNED[a] @ B[1:] @ _SIGNED[b] / (share[a] * share[b]) for a in _SIGNED for b in _SIGNED}
+        return {
+            (a, b): _SIGNED[a] @ B[1:] @ _SIGNED[b] / (share[a] * share[b]) for a in _SIGNED for b in _SIGNED
+        }
 
 
 class Signature(NamedTuple):
@@ -49,18 +53,27 @@ class Signature(NamedTuple):
 
 
 def signature(
-    model: Model, states: ArrayLike | Sequence[ArrayLike], mids: ArrayLike | Sequence[ArrayLike], lags: int = 100
+    model: Model,
+    states: ArrayLike | Sequence[ArrayLike],
+    mids: ArrayLike | Sequence[ArrayLike],
+    lags: int = 100,
 ) -> Signature:
     """The signature plot of `mids`, the mid before each event, and a model's (Eq. 20) with D_LF fitted to it."""
     days, prices = as_days(states, 4), [np.asarray(day, np.float64) for day in by_day(mids)]
     if [len(day) for day in days] != [len(day) for day in prices]:
         raise InputError("states and mids must have one value per event")
-    steps, signs = np.concatenate([np.diff(day) for day in prices]), np.concatenate([_SIGNED["C"][day[:-1]] for day in days])
+    steps, signs = (
+        np.concatenate([np.diff(day) for day in prices]),
+        np.concatenate([_SIGNED["C"][day[:-1]] for day in days]),
+    )
     if max(map(len, days)) <= lags or not signs.any():
         raise InputError(f"a signature plot needs a price change, and a day of more than {lags} events")
     impact = float((steps * signs)[signs != 0].mean())
     spans = np.arange(1, lags + 1)
-    empirical = np.array([np.mean(np.concatenate([day[k:] - day[:-k] for day in prices]) ** 2) for k in spans]) / spans
+    empirical = (
+        np.array([np.mean(np.concatenate([day[k:] - day[:-k] for day in prices]) ** 2) for k in spans])
+        / spans
+    )
 
     moves = _SIGNED["C"] @ _joint(model, lags - 1) @ _SIGNED["C"]  # P(C) at lag 0, then P(C)^2 C_CC
     pairs = np.concatenate([[0], np.cumsum(np.cumsum(moves[1:]))])

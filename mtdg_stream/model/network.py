@@ -19,8 +19,9 @@ INPUTS, HIDDEN = 80, 32
 #: weights, then its four output weights.
 SHAPE = (4 + HIDDEN, INPUTS + 4)
 
-ONLINE_RATE = 0.0005
-_FIT_RATE, _DECAY, _EPOCHS = 0.004, 0.003, 8
+ONLINE_RATE = 0.001
+_FIT_RATE, _DECAY, _EPOCHS = 0.01, 0.003, 8
+_DIRECT_SHARE = 0.2  # of the rate, for the weights that lead straight to the outputs
 
 
 @jit_simd
@@ -48,10 +49,15 @@ def forward(weights: Singles, x: Singles, hidden: Singles) -> tuple[float, float
 def learn(weights: Singles, x: Singles, hidden: Singles, outcome: int, rate: float, decay: float) -> None:
     """One step down the gradient of the log loss."""
     probs = forward(weights, x, hidden)
-    pull = [np.float32(rate * ((j == outcome) - probs[j])) for j in range(4)]
+    pull = (
+        np.float32(rate * ((outcome == 0) - probs[0])),
+        np.float32(rate * ((outcome == 1) - probs[1])),
+        np.float32(rate * ((outcome == 2) - probs[2])),
+        np.float32(rate * ((outcome == 3) - probs[3])),
+    )
     keep = np.float32(1 - rate * decay)
     for unit in range(4 + HIDDEN):
-        step = pull[unit] if unit < 4 else np.float32(0)
+        step = np.float32(_DIRECT_SHARE) * pull[unit] if unit < 4 else np.float32(0)
         if unit >= 4 and hidden[unit] > 0:
             for j in range(4):
                 step += pull[j] * weights[unit, INPUTS + j]
@@ -62,7 +68,9 @@ def learn(weights: Singles, x: Singles, hidden: Singles, outcome: int, rate: flo
 
 
 @jit_simd
-def _epoch(weights: Singles, rows: Singles, outcomes: States, picks: np.ndarray, rates: np.ndarray, decay: float) -> None:
+def _epoch(
+    weights: Singles, rows: Singles, outcomes: States, picks: np.ndarray, rates: np.ndarray, decay: float
+) -> None:
     hidden = np.zeros(4 + HIDDEN, np.float32)
     for k in range(len(picks)):
         learn(weights, rows[picks[k]], hidden, outcomes[picks[k]], rates[k], decay)
@@ -71,7 +79,7 @@ def _epoch(weights: Singles, rows: Singles, outcomes: States, picks: np.ndarray,
 def initial_weights() -> Singles:
     """Random hidden units that are not yet connected to the outputs."""
     weights = np.zeros(SHAPE, np.float32)
-    weights[4:, :INPUTS] = np.random.RandomState(0).normal(0, INPUTS**-0.5, (HIDDEN, INPUTS))
+    weights[4:, :INPUTS] = np.random.RandomState(0).normal(0, 0.2 * INPUTS**-0.5, (HIDDEN, INPUTS))
     return weights
 
 

@@ -1,0 +1,150 @@
+"""The report's figures, as SVG. None holds users' text."""
+
+import io
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from mtdg_stream.backtest.evidence import Evidence
+from mtdg_stream.errors import InputError
+from mtdg_stream.messages import STATES
+from mtdg_stream.model.analysis import correlations, signature
+from mtdg_stream.model.linear import Model
+
+LAGS = 100
+_STYLE: Any = {"svg.fonttype": "none", "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
+_STYLE |= {
+    "legend.frameon": False,
+    "axes.titlesize": 9,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "svg.hashsalt": "mtdg",
+}
+_DATA: Any = {"color": "#333", "marker": "o", "markersize": 2.5, "linestyle": "none", "label": "data"}
+
+
+class Picture(NamedTuple):
+    title: str
+    how_to_read: str
+    svg: str
+    is_wide: bool = True
+
+
+def _svg(figure: Figure) -> str:
+    text = io.StringIO()
+    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return text.getvalue()[text.getvalue().index("<svg") :]
+
+
+def _panels(columns: int, width: float = 11, height: float = 3.1) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots(1, columns, sharey=True)
+
+
+def pictures(evidence: Evidence) -> list[Picture]:
+    with matplotlib.rc_context(_STYLE):
+        return [_gain(evidence), _calibration(evidence), *_of_last_models(evidence)]
+
+
+def _gain(evidence: Evidence) -> Picture:
+    figure, axes = _panels(1)
+    if evidence.first_scored:
+        axes.axvspan(0, evidence.first_scored, color="#eee", label="window filling: not in the table")
+    for name, track in evidence.tracks.items():
+        events, gain = np.array(track.gain).T
+        (line,) = axes.plot(events, gain, label=name)
+        axes.plot(
+            track.swaps, np.interp(track.swaps, events, gain), "|", color=line.get_color(), markersize=9
+        )
+    axes.set(xlabel="events", ylabel="loss saved")
+    axes.legend()
+    text = "The loss saved against the unconditional frequencies, summed over events. Steeper is better; a tick is a model swap."
+    return Picture("Cumulative gain over the baseline", text, _svg(figure))
+
+
+def _calibration(evidence: Evidence) -> Picture:
+    figure, axes = _panels(1, 5.4, 3.6)
+    axes.plot([0, 1], [0, 1], color="#999", linewidth=0.8)
+    for name, track in evidence.tracks.items():
+        count, given, happened = track.calibration[:, track.calibration[0] >= 30]
+        axes.plot(given / count, happened / count, "o-", markersize=3, label=name)
+    axes.set(xlabel="forecast probability", ylabel="share that happened")
+    axes.legend()
+    text = "Scored forecasts of all four states, in bins of at least 30. On the diagonal, what was given 30% happened 30% of the time."
+    return Picture("Calibration", text, _svg(figure), is_wide=False)
+
+
+def _of_last_models(evidence: Evidence) -> Iterator[Picture]:
+    """As in the paper, each model is set against the days that it was fitted on."""
+    colours = {name: f"C{k % 10}" for k, name in enumerate(evidence.tracks)}
+    models = {
+        name: t.model
+        for name, t in evidence.tracks.items()
+        if t.model and t.model.A.any() and t.model.network is None
+    }
+    models = models or {name: t.model for name, t in evidence.tracks.items() if t.model}
+    fitted_on = {date for model in models.values() for date in model.days}
+    _, states, mids = zip(*(day for day in evidence.days if day[0] in fitted_on or not models), strict=True)
+    yield _signature(models, colours, list(states), list(mids))
+    yield _correlations(models, colours, list(states))
+    yield from (_kernels(name, model) for name, model in models.items() if model.order > 1)
+
+
+def _signature(
+    models: dict[str, Model], colours: dict[str, str], states: list[np.ndarray], mids: list[np.ndarray]
+) -> Picture:
+    try:
+        plots = {name: signature(model, states, mids, LAGS) for name, model in models.items()}
+    except InputError as error:
+        return Picture("Signature plot", f"Not drawn: {error}.", "", is_wide=False)
+    if not plots or not (first := next(iter(plots.values()))).impact:
+        return Picture("Signature plot", "Not drawn: the tape is too short for a fit.", "", is_wide=False)
+    (figure, axes), lags, unit = _panels(1, 5.4, 3.6), np.arange(1, LAGS + 1), first.impact**2
+    axes.plot(lags, first.empirical / unit, **_DATA)
+    for name, plot in plots.items():
+        axes.plot(
+            lags, plot.model / unit, color=colours[name], label=f"{name}, D_LF = {plot.d_lf / unit:.3f}"
+        )
+    axes.set(xscale="log", xlabel="lag, in events", ylabel=f"D(lag) / G², with G = {first.impact:.3g}")
+    axes.legend()
+    text = "The price's variance per event; flat is a random walk. D_LF sets each model's level, so judge the shape. It suits large-tick stocks."
+    return Picture("Signature plot", text, _svg(figure), is_wide=False)
+
+
+def _symmetric_log(axes: Any, linear_below: float, title: str) -> None:
+    axes.set_yscale("symlog", linthresh=linear_below)
+    axes.set(xscale="log", xlabel="lag", title=title)
+    for level in (-linear_below, linear_below):
+        axes.axhline(level, color="#777", linewidth=0.6)
+
+
+def _correlations(models: dict[str, Model], colours: dict[str, str], states: list[np.ndarray]) -> Picture:
+    (figure, panels), lags = _panels(4), np.arange(1, LAGS + 1)
+    implied = {name: correlations(model, LAGS) for name, model in models.items()}
+    for axes, (pair, values) in zip(panels, correlations(states, LAGS).items(), strict=True):
+        _symmetric_log(axes, 0.01, f"C({pair[0]}, {pair[1]})")
+        axes.plot(lags, values, **_DATA)
+        for name, curves in implied.items():
+            axes.plot(lags, curves[pair], color=colours[name], label=name)
+    panels[0].legend()
+    text = (
+        "The correlation of signs between an event of the first kind and a later one of the second (C moves the price, NC does "
+        "not). A good model's line follows the dots. The scale is linear between the two rules, and logarithmic outside."
+    )
+    return Picture("Correlations against the data", text, _svg(figure))
+
+
+def _kernels(name: str, model: Model) -> Picture:
+    figure, panels = _panels(2)
+    for axes, past in zip(panels, (3, 2), strict=True):
+        _symmetric_log(axes, 0.001, f"after {STATES[past]}")
+        for state, colour in enumerate(("#c2501c", "#eba377", "#84b6e8", "#1769c2")):
+            axes.plot(
+                np.arange(1, model.order + 1), model.A[:, past, state], color=colour, label=STATES[state]
+            )
+    panels[1].legend(ncols=2)
+    text = "What one buy, that many events ago, adds to each probability in the last model. Sells are the mirror image."
+    return Picture(f"Lag kernels of {name}", text, _svg(figure))

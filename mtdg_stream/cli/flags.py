@@ -1,0 +1,107 @@
+"""The flags that stand for settings, declared once for all commands."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mtdg_stream.config import load_config
+from mtdg_stream.errors import InputError
+
+Paths = Annotated[
+    list[Path], typer.Argument(metavar="PATH...", help="Files, or folders to search.", show_default=False)
+]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+#: Setting: flag, placeholder, help. One without a placeholder is a switch.
+_FLAGS = {
+    "model": ("--model", "NAME", "gmm (default), gmm-paper, mle, markov, unconditional or book."),
+    "order": ("--order", "P", "How many past events a forecast uses (100)."),
+    "window": ("--window", "DAYS", "How many days a model is fitted on (10)."),
+    "horizons": ("--horizons", "H,H", "Also forecast this many trades ahead."),
+    "min_revision": ("--min-revision", "P", "Hold back revisions that move no probability by this much."),
+    "symbols": ("--symbol", "NAME", "Only this symbol, or the name for a tape of one. Repeatable."),
+    "hours": ("--hours", "09:30-16:00", "Trading hours. Without them a day is a calendar day."),
+    "tz": ("--tz", "ZONE", "Zone of the hours, and of times that name none (UTC)."),
+    "price_change": ("--price-change", "RULE", "mid, or trade-price for a feed with no quotes."),
+    "merge_window": ("--merge-window", "1ms", "Fills of one sign this close together are one event (0)."),
+    "tick_rule": ("--tick-rule", "", "Sign by the tick rule the trades that nothing else signs."),
+    "format": ("--format", "NAME", "table, lobster, lean, databento, binance, binance-stream or tardis."),
+    "columns": ("--column", "ROLE=NAME", "Name a table's column, as in price=PX. Repeatable."),
+    "date_order": ("--date-order", "dmy|mdy", "How to read 01/02/2024."),
+    "decimal": ("--decimal", ".|,", "The decimal mark, where a file leaves it open."),
+    "encoding": ("--encoding", "NAME", "The code page of a file that is not Unicode."),
+    "hold": ("--hold", "200ms", "How long Binance messages wait to be put in order."),
+    "broker": ("--broker", "URL", "mqtt://HOST:PORT or mqtts://HOST:PORT."),
+    "prefix": ("--prefix", "TOPIC", "The start of every topic (mtdg)."),
+    "listen": ("--listen", "HOST:PORT", "The embedded broker's address (127.0.0.1:1883)."),
+    "instance": ("--instance", "NAME", "This instance's name, when several share a broker."),
+    "state_dir": ("--state-dir", "DIR", "Where the state is kept (the platform's state folder)."),
+    "history": ("--history", "PATH...", "Tapes that fill the window before the first forecast."),
+    "feeds": ("--feed", "SOURCE", "binance:SYMBOLS, binance-futures:SYMBOLS, or - for standard input."),
+    "swap": ("--swap", "MODE", "when-ready (default), or at-boundary: messages wait for each fit."),
+    "http": ("--http", "HOST:PORT", "Serve the live page, /metrics and /healthz."),
+    "record": ("--record", "DIR", "Keep the accepted feed as a tape."),
+    "batch": ("--batch", "", "Publish forecasts in arrays."),
+}
+_REPEATABLE = ("symbols", "columns", "history", "feeds")
+LABELLING = ("symbols", "hours", "tz", "price_change", "merge_window", "tick_rule")
+READING = ("format", "columns", "date_order", "decimal", "encoding", "hold")
+CONNECTING = ("broker", "prefix")
+
+
+def split_list(texts: list[str]) -> list[str]:
+    return [part.strip() for text in texts for part in text.split(",")]
+
+
+def _parameter(name: str) -> inspect.Parameter:
+    flag, placeholder, text = _FLAGS[name]
+    kind: Any = list[str] if name in _REPEATABLE else str if placeholder else bool
+    option = typer.Option(flag, metavar=placeholder or None, help=text, show_default=False)
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind | None, option]
+    )
+
+
+def configured(
+    *names: str, file_is_argument: bool = False
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the flags for these settings and a config file. It gets them all as its first argument."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(config_file: Path | None, **arguments: Any) -> None:
+            flags = {name: arguments.pop(name) or None for name in names}
+            if flags.get("horizons"):
+                flags["horizons"] = split_list([flags["horizons"]])
+            if flags.get("columns"):
+                if bad := [text for text in flags["columns"] if "=" not in text]:
+                    raise InputError(f"--column: {bad[0]!r} is not of the form price=PX")
+                flags["columns"] = dict(text.split("=", 1) for text in flags["columns"])
+            command(load_config(config_file, **flags), **arguments)
+
+        text = "A TOML file of settings."
+        place = (
+            typer.Argument(metavar="[CONFIG]", help=text)
+            if file_is_argument
+            else typer.Option("--config", metavar="FILE", help=text)
+        )
+        file = inspect.Parameter(
+            "config_file",
+            inspect.Parameter.KEYWORD_ONLY,
+            default=None,
+            annotation=Annotated[Path | None, place],
+        )
+        parameters = [
+            *list(inspect.signature(command).parameters.values())[1:],
+            file,
+            *map(_parameter, names),
+        ]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate

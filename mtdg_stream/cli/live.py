@@ -1,0 +1,141 @@
+"""The commands that talk to a broker."""
+
+from collections.abc import Coroutine
+from typing import Annotated, Any
+
+import msgspec
+import typer
+
+from mtdg_stream.cli.flags import CONNECTING, LABELLING, READING, Json, Paths, configured
+from mtdg_stream.config import Config
+from mtdg_stream.errors import InputError
+
+
+def _run(main: Coroutine[Any, Any, None], *, interruption_is_failure: bool = False) -> None:
+    """Ctrl-C and SIGTERM cancel `main`, which then cleans up."""
+    import asyncio
+    import signal
+
+    async def guarded() -> None:
+        task, loop = asyncio.current_task(), asyncio.get_running_loop()
+        assert task
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: loop.call_soon_threadsafe(task.cancel))
+        await main
+
+    try:
+        with asyncio.Runner(
+            loop_factory=asyncio.SelectorEventLoop
+        ) as runner:  # Windows' default lacks add_reader
+            runner.run(guarded())
+    except asyncio.CancelledError:
+        raise typer.Exit(130 if interruption_is_failure else 0) from None
+
+
+@configured(
+    *CONNECTING, "listen", "instance", "state_dir", "history", "feeds", "swap", "http", "record", "batch",
+    "model", "order", "window", "horizons", "min_revision", *LABELLING, *READING,
+    file_is_argument=True,
+)  # fmt: skip
+def serve(config: Config) -> None:
+    """Run the service. With no --broker it starts its own."""
+
+    async def main() -> None:
+        from mtdg_stream.service.app import running
+
+        async with running(config) as service:
+            await service.feeds_ended.wait()
+
+    _run(main())
+
+
+@configured(*CONNECTING, "symbols", "tz", "tick_rule", *READING)
+def play(
+    config: Config,
+    paths: Paths,
+    speed: Annotated[
+        str,
+        typer.Option(
+            metavar="N|max", help="Times real time, or max. Pauses are cut to a minute of tape time."
+        ),
+    ] = "1",
+    hours: Annotated[
+        str | None, typer.Option(hidden=True)
+    ] = None,  # the service applies them; taken so that flags can be shared
+) -> None:
+    """Publish tapes as a feed."""
+    from mtdg_stream.cli import terminal
+    from mtdg_stream.feeds.tape import open_tapes
+    from mtdg_stream.service.access import access_to
+    from mtdg_stream.service.play import play
+
+    try:
+        factor = (
+            None
+            if speed == "max"
+            else msgspec.convert(
+                speed.removesuffix("x"), Annotated[float, msgspec.Meta(gt=0, lt=1e12)], strict=False
+            )
+        )
+    except msgspec.ValidationError:
+        raise InputError(f"--speed: {speed!r} is neither a positive number nor max") from None
+    config = msgspec.structs.replace(config, hours=hours or config.hours)
+    access = access_to(config)
+    with terminal.progress_bars() as progress, open_tapes(paths, config, config.symbols, progress) as tapes:
+        for tape in tapes:
+            settings = tape.settings()
+            if settings.price_change != "mid":
+                terminal.note(
+                    f"note: {tape.symbol} has no quotes: the service needs --price-change trade-price"
+                )
+            if settings.hours != config.hours:
+                terminal.note(
+                    f"note: for {tape.symbol} the service needs --hours {settings.hours} --tz {settings.tz}"
+                )
+
+        async def main() -> None:
+            sent = await play(
+                {tape.symbol: tape.days() for tape in tapes},
+                config,
+                access,
+                factor,
+                sum(t.rows for t in tapes),
+                progress,
+            )
+            terminal.note(f"played {sent:,} messages of {len(tapes)} symbol(s) to {access}")
+
+        _run(main(), interruption_is_failure=True)
+        for tape in tapes:
+            for text in tape.warnings + [
+                f"{count:,} rows skipped: {reason}" for reason, count in tape.skipped.items()
+            ]:
+                terminal.note(f"note: {tape.symbol}: {text}")
+
+
+@configured(*CONNECTING)
+def watch(
+    config: Config,
+    symbols: Annotated[
+        list[str] | None, typer.Argument(metavar="[SYMBOL]...", help="Without any, all.", show_default=False)
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Show forecasts as they come: a live table, or JSON lines."""
+    from mtdg_stream.cli.watching import show_forecasts
+
+    _run(show_forecasts(msgspec.structs.replace(config, symbols=tuple(symbols or config.symbols)), json))
+
+
+def demo(
+    days: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Simulated days to play.")] = 12,
+    keep: Annotated[
+        bool, typer.Option("--keep", help="Leave the service and its page running at the end.")
+    ] = False,
+    http: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="The live page's address. Port 0 is any free one.")
+    ] = "127.0.0.1:0",
+) -> None:
+    """Play a simulated tape through the real service, and watch it."""
+    from mtdg_stream.cli.watching import show_demo
+
+    _run(show_demo(days, keep, http))

@@ -1,0 +1,74 @@
+"""Results as tables for a terminal."""
+
+from collections.abc import Iterable
+
+from rich.table import Table
+
+from mtdg_stream.backtest.results import BASELINE, Inspection, Results, figure
+from mtdg_stream.cli.terminal import table
+from mtdg_stream.messages import STATES, Forecast
+
+
+def forecasts(latest: Iterable[Forecast]) -> Table:
+    rows = (
+        (
+            f.symbol,
+            f.model,
+            f"{f.n:,}",
+            *(f"{p:.3f}" for p in f.probs),
+            figure(f.cross_entropy, 3),
+            figure(f.baseline, 3),
+        )
+        for f in sorted(latest, key=lambda f: f.symbol)
+    )
+    return table(("symbol", "model", "event", *STATES, "loss", "base"), rows, left=2)
+
+
+def scores(results: Results) -> Table:
+    headings = ("symbol", "rule", "model", "days", "scored", "cross-entropy", "se", "gain", "se by day")
+    rows = []
+    for symbol, result in results.symbols.items():
+        facts = [symbol, result.price_change, str(result.days), f"{result.scored:,}"]
+        for name, *figures in result.table():
+            rows.append((*facts[:2], name, *facts[2:], *figures))
+            facts = [""] * len(facts)
+    return table(headings, rows, left=3)
+
+
+def differences(results: Results) -> Table:
+    rows = (
+        (symbol, f"{d.model} - {d.against}", f"{d.mean:+.4f}", figure(d.se))
+        for symbol, result in results.symbols.items()
+        for d in result.differences
+        if d.against != BASELINE
+    )
+    return table(("symbol", "paired difference", "mean", "se by day"), rows, left=2)
+
+
+def inspection(symbol: str, found: Inspection) -> Table:
+    def listed(values: Iterable[str]) -> str:
+        return ", ".join(dict.fromkeys(values)) or "none"
+
+    more = f" and {len(found.files) - 1} more" if len(found.files) > 1 else ""
+    shares = (
+        f"{state} {count / max(found.events, 1):.1%}"
+        for state, count in zip(STATES, found.state_counts, strict=True)
+    )
+    columns = [f"{role}={name}" for file in found.files for role, name in file.columns.items()]
+    rows = {
+        "files": found.files[0].name + more,
+        "format": listed(file.format for file in found.files),
+        "columns": listed(columns or ["the format's own"]),
+        "times read as": listed(file.zone for file in found.files),
+        "trading day": f"{found.hours or 'all day'}, {found.tz}",
+        "days": f"{found.days}, from {found.first_day} to {found.last_day}" if found.days else "0",
+        "price change": found.price_change,
+        "messages": f"{found.messages:,}",
+        "events": f"{found.events:,}",
+        "state shares": listed(shares),
+        "skipped": listed(f"{reason} {count:,}" for reason, count in found.skipped.items() if count),
+        "sides agree with quotes": "not both given"
+        if found.side_agreement is None
+        else f"{found.side_agreement:.1%}",
+    }
+    return table((symbol, ""), rows.items(), left=2)

@@ -1,0 +1,69 @@
+"""A subscriber."""
+
+import asyncio
+import logging
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+import msgspec
+
+from mtdg_stream.config import Config, load_config
+from mtdg_stream.messages import Forecast
+from mtdg_stream.service.access import Access, access_to
+from mtdg_stream.service.mqtt import Receipt, Session
+from mtdg_stream.service.topics import filters
+
+log = logging.getLogger(__name__)
+
+_UNREAD = 1000  # payloads; beyond that the socket is left unread, and the broker holds the rest
+_decode = msgspec.json.Decoder(Forecast | list[Forecast]).decode
+
+
+@asynccontextmanager
+async def subscription(config: Config, access: Access) -> AsyncIterator[AsyncIterator[Forecast]]:
+    """Subscribed from the start of the block."""
+    unread: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue()
+    is_paused = False
+
+    def receive(topic: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
+        nonlocal is_paused
+        unread.put_nowait((topic, payload))
+        if receipt:
+            session.ack(receipt)
+        if unread.qsize() > _UNREAD:
+            is_paused = True
+            session.set_reading(False)
+
+    async def forecasts() -> AsyncIterator[Forecast]:
+        nonlocal is_paused
+        while True:
+            if is_paused and unread.empty():
+                is_paused = False
+                session.set_reading(True)
+            topic, payload = await unread.get()
+            try:
+                found = _decode(payload) if payload else []
+            except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+                log.warning("skipped a message on %r that is no forecast: %s", topic, error)
+                continue
+            for forecast in found if isinstance(found, list) else [found]:
+                yield forecast
+
+    session = Session(access, filters(config, "forecast"), receive)
+    async with session.open():
+        yield forecasts()
+
+
+async def subscribe(
+    *symbols: str, broker: str | None = None, **settings: Any
+) -> AsyncGenerator[Forecast, None]:
+    """The forecasts for `symbols`, or for all, starting with those that stand. Reconnects by itself.
+
+    Keywords are settings such as `prefix` and `ca_file`, over those in the environment. docs/python.md has
+    an example. Raises MtdgError if the first connection fails.
+    """
+    config = load_config(broker=broker, symbols=symbols or None, **settings)
+    async with subscription(config, access_to(config)) as forecasts:
+        async for forecast in forecasts:
+            yield forecast
