@@ -195,10 +195,7 @@ def _from_environment() -> dict[str, Any]:
 def load_config(path: Path | None = None, **flags: Any) -> Config:
     """A flag overrides the environment (MTDG_<KEY>), which overrides the file. None is no flag."""
     values: dict[str, Any] = {}
-    for origin, layer in (
-        (str(path), _from_file(path) if path else {}),
-        ("environment", _from_environment()),
-    ):
+    for origin, layer in ((str(path), _from_file(path) if path else {}), ("environment", _from_environment())):
         make(Config, layer, origin)
         values |= layer
     return make(Config, values | {key: value for key, value in flags.items() if value is not None})

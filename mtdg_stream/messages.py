@@ -131,9 +131,7 @@ def symbol_fault(symbol: str) -> str | None:
 
 def value_fault(message: object) -> str:
     """Why a message that was built in Python, or decoded without checks, was declined."""
-    values = (
-        message if isinstance(message, dict) else msgspec.to_builtins(message, enc_hook=lambda x: x.item())
-    )
+    values = message if isinstance(message, dict) else msgspec.to_builtins(message, enc_hook=lambda x: x.item())
     for name, value in values.items():
         if isinstance(value, float) and not math.isfinite(value):
             return f"{name} is {'NaN' if math.isnan(value) else 'infinite'}"

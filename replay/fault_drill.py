@@ -23,11 +23,9 @@ SYMBOL = "DRILL"
 _ARRAY = 20
 
 
-def undisturbed(
-    messages: list[Message], model: str
-) -> tuple[dict[tuple[int, int], Any], list[int], dict[str, int]]:
+def undisturbed(messages: list[Message], model: str) -> tuple[dict[tuple[int, int], Any], list[int], dict[str, int]]:
     """Every forecast by its key, the positions of the messages that bring on a fit, and the counters."""
-    forecaster, forecasts, fits = Forecaster(SYMBOL, model=model), {}, []
+    forecaster, forecasts, fits = Forecaster(SYMBOL, model=model), dict[tuple[int, int], Any](), []
     for position, message in enumerate(messages):
         before = forecaster.model
         forecasts |= {(f.n, f.revision): msgspec.json.decode(encode(f)) for f in forecaster.push(message)}
@@ -41,9 +39,7 @@ async def drill(
     rng, messages = random.Random(seed), numbered(simulated(days, events, seed))
     expected, fits, counters = undisturbed(messages, model)
     arrays = [messages[start : start + _ARRAY] for start in range(0, len(messages), _ARRAY)]
-    in_refits = {
-        position // _ARRAY: position for position in rng.sample(fits, min(len(fits), -(-kills // 5)))
-    }
+    in_refits = {position // _ARRAY: position for position in rng.sample(fits, min(len(fits), -(-kills // 5)))}
     others = rng.sample(sorted({*range(1, len(arrays))} - {*in_refits}), kills - len(in_refits) + restarts)
     faults = (
         dict.fromkeys(in_refits, "refit")
@@ -53,16 +49,7 @@ async def drill(
     done: Counter[str] = Counter()
 
     with Mosquitto(folder, f"persistence true\npersistence_location {folder}/") as broker:
-        flags = (
-            "--broker",
-            broker.url,
-            "--swap",
-            "at-boundary",
-            "--model",
-            model,
-            "--record",
-            str(folder / "tape"),
-        )
+        flags = ("--broker", broker.url, "--swap", "at-boundary", "--model", model, "--record", str(folder / "tape"))
         listener = Listener(broker.access, client_id="drill")
         async with listener.session.open() as session:
             with serve(folder, *flags) as service:
@@ -76,15 +63,11 @@ async def drill(
                         done["duplicates"] += len(repeated)
                     if k in faults:
                         # A kill for a refit waits for the last event before it. The others land amid a backlog.
-                        position = (
-                            in_refits[k] - 1 if k in in_refits else max(k - rng.randint(1, 15), 0) * _ARRAY
-                        )
+                        position = in_refits[k] + 1 if k in in_refits else max(k - rng.randint(1, 15), 0) * _ARRAY
                         event = sum(isinstance(message, Trade) for message in messages[:position])
                         done[await _strike(faults[k], event, rng, listener, service, broker)] += 1
                 last = expected[max(expected)]
-                await until(
-                    lambda: last in listener.forecasts[-3:] and listener.count("messages") >= len(messages)
-                )
+                await until(lambda: last in listener.forecasts[-3:] and listener.count("messages") >= len(messages))
                 exit_code = service.stop()
                 await until(lambda: listener.status["state"] == "offline")
 
@@ -95,8 +78,7 @@ async def drill(
         "every_copy_equals_the_undisturbed_one": all(
             f == expected.get((f["n"], f["revision"])) for f in listener.forecasts
         ),
-        "each_message_counted_once": listener.count("messages") == counters["messages"]
-        and not listener.count("gaps"),
+        "each_message_counted_once": listener.count("messages") == counters["messages"] and not listener.count("gaps"),
         "duplicates_counted": listener.count("duplicate") >= done["duplicates"],
         "each_message_recorded_once": recorded.messages == len(messages) and recorded.events == days * events,
         "clean_exit": exit_code == 0,
@@ -124,10 +106,9 @@ async def _strike(
         broker.stop()
         broker.start()
         return fault
-    swaps = service.log.count("serves from")
     await asyncio.sleep(rng.uniform(0, 0.06))  # spreads the kills over the interval between two commits
     service.stop(kill=True)
-    hit_a_refit = fault == "refit" and service.log.count("serves from") == swaps
+    hit_a_refit = fault == "refit" and all(model["first_event"] < event for model in listener.models)
     starts = service.log.count("online:")
     service.start()
     await until(lambda: service.log.count("online:") > starts)

@@ -39,9 +39,7 @@ async def until(condition: Callable[[], object], seconds: float = 90) -> None:
 
 
 def simulated(days: int, events: int, seed: int = 0, stock: str = "msft") -> list[Columns]:
-    return [
-        columns for _, columns in simulated_days(paper_model(stock).simulate(days * events, seed), days, seed)
-    ]
+    return [columns for _, columns in simulated_days(paper_model(stock).simulate(days * events, seed), days, seed)]
 
 
 def numbered(days: list[Columns]) -> list[Message]:
@@ -106,9 +104,7 @@ class Mosquitto(Process):
 def serve(folder: Path, *flags: str, **options: Any) -> Process:
     """`mtdg serve`, with its state and its log in `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
-    return Process(
-        [*MTDG, "serve", "--state-dir", str(folder / "state"), *flags], folder / "service.log", **options
-    )
+    return Process([*MTDG, "serve", "--state-dir", str(folder / "state"), *flags], folder / "service.log", **options)
 
 
 class Listener:

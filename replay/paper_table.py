@@ -41,22 +41,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for stock in () if paths else ("MSFT", "AAPL"):
             write_tape(
-                paper_model(stock.lower()).simulate(days * events),
-                days,
-                0,
-                stock,
-                Path(folder, f"{stock}.parquet"),
+                paper_model(stock.lower()).simulate(days * events), days, 0, stock, Path(folder, f"{stock}.parquet")
             )
         try:
             results = replay(paths or folder, model=list(COLUMNS.values()), **options)
         except InputError as error:
             parser.exit(2, f"{error}\n")
 
-    print(
-        "| stock | tape | scored | "
-        + " | ".join(f"{letter}: `{name}`" for letter, name in COLUMNS.items())
-        + " |"
-    )
+    print("| stock | tape | scored | " + " | ".join(f"{letter}: `{name}`" for letter, name in COLUMNS.items()) + " |")
     print("|---" * (3 + len(COLUMNS)) + "|")
     for symbol, result in results.symbols.items():
         cells = (f"{figure(score.cross_entropy)} ({figure(score.se)})" for score in result.models.values())

@@ -44,9 +44,7 @@ class Evidence:
             day = days[name]
             gain = track.gain[-1][1] + np.cumsum(baseline.losses - day.losses)
             track.gain += zip((day.first + marks + 1).tolist(), gain[marks].tolist(), strict=True)
-            track.swaps += (
-                day.first + np.flatnonzero(np.diff(day.met["model"], prepend=track.serving))
-            ).tolist()
+            track.swaps += (day.first + np.flatnonzero(np.diff(day.met["model"], prepend=track.serving))).tolist()
             track.serving = day.met["model"][-1]
             probs, happened = day.met["probs"].ravel(), np.eye(4)[day.states].ravel()
             bins = np.minimum((probs * BINS).astype(int), BINS - 1)

@@ -44,9 +44,7 @@ def write_part(folder: Path, name: str, walk: Walk, day: Events, full_window: bo
 def join_parts(folder: Path, symbols: list[str], target: Path) -> None:
     parts = sorted(folder.iterdir())
     order = {_key(symbol): k for k, symbol in enumerate(symbols)}
-    parts = sorted(
-        (part for part in parts if part.name[:24] in order), key=lambda part: order[part.name[:24]]
-    )
+    parts = sorted((part for part in parts if part.name[:24] in order), key=lambda part: order[part.name[:24]])
     if not parts:
         return
     table = pl.scan_parquet(parts, glob=False)

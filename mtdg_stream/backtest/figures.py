@@ -16,13 +16,7 @@ from mtdg_stream.model.linear import Model
 
 LAGS = 100
 _STYLE: Any = {"svg.fonttype": "none", "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
-_STYLE |= {
-    "legend.frameon": False,
-    "axes.titlesize": 9,
-    "axes.grid": True,
-    "grid.alpha": 0.25,
-    "svg.hashsalt": "mtdg",
-}
+_STYLE |= {"legend.frameon": False, "axes.titlesize": 9, "axes.grid": True, "grid.alpha": 0.25, "svg.hashsalt": "mtdg"}
 _DATA: Any = {"color": "#333", "marker": "o", "markersize": 2.5, "linestyle": "none", "label": "data"}
 
 
@@ -56,9 +50,7 @@ def _gain(evidence: Evidence) -> Picture:
     for name, track in evidence.tracks.items():
         events, gain = np.array(track.gain).T
         (line,) = axes.plot(events, gain, label=name)
-        axes.plot(
-            track.swaps, np.interp(track.swaps, events, gain), "|", color=line.get_color(), markersize=9
-        )
+        axes.plot(track.swaps, np.interp(track.swaps, events, gain), "|", color=line.get_color(), markersize=9)
     axes.set(xlabel="events", ylabel="loss saved")
     axes.legend()
     text = "The loss saved against the unconditional frequencies, summed over events. Steeper is better; a tick is a model swap."
@@ -81,9 +73,7 @@ def _of_last_models(evidence: Evidence) -> Iterator[Picture]:
     """As in the paper, each model is set against the days that it was fitted on."""
     colours = {name: f"C{k % 10}" for k, name in enumerate(evidence.tracks)}
     models = {
-        name: t.model
-        for name, t in evidence.tracks.items()
-        if t.model and t.model.A.any() and t.model.network is None
+        name: t.model for name, t in evidence.tracks.items() if t.model and t.model.A.any() and t.model.network is None
     }
     models = models or {name: t.model for name, t in evidence.tracks.items() if t.model}
     fitted_on = {date for model in models.values() for date in model.days}
@@ -105,9 +95,7 @@ def _signature(
     (figure, axes), lags, unit = _panels(1, 5.4, 3.6), np.arange(1, LAGS + 1), first.impact**2
     axes.plot(lags, first.empirical / unit, **_DATA)
     for name, plot in plots.items():
-        axes.plot(
-            lags, plot.model / unit, color=colours[name], label=f"{name}, D_LF = {plot.d_lf / unit:.3f}"
-        )
+        axes.plot(lags, plot.model / unit, color=colours[name], label=f"{name}, D_LF = {plot.d_lf / unit:.3f}")
     axes.set(xscale="log", xlabel="lag, in events", ylabel=f"D(lag) / G², with G = {first.impact:.3g}")
     axes.legend()
     text = "The price's variance per event; flat is a random walk. D_LF sets each model's level, so judge the shape. It suits large-tick stocks."
@@ -142,9 +130,7 @@ def _kernels(name: str, model: Model) -> Picture:
     for axes, past in zip(panels, (3, 2), strict=True):
         _symmetric_log(axes, 0.001, f"after {STATES[past]}")
         for state, colour in enumerate(("#c2501c", "#eba377", "#84b6e8", "#1769c2")):
-            axes.plot(
-                np.arange(1, model.order + 1), model.A[:, past, state], color=colour, label=STATES[state]
-            )
+            axes.plot(np.arange(1, model.order + 1), model.A[:, past, state], color=colour, label=STATES[state])
     panels[1].legend(ncols=2)
     text = "What one buy, that many events ago, adds to each probability in the last model. Sells are the mirror image."
     return Picture(f"Lag kernels of {name}", text, _svg(figure))

@@ -26,9 +26,7 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor, i
     try:
         from distributed import Client
     except ImportError:
-        raise InputError(
-            '--scheduler needs the dask extra: in the checkout, run pip install ".[dask]"'
-        ) from None
+        raise InputError('--scheduler needs the dask extra: in the checkout, run pip install ".[dask]"') from None
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -38,12 +36,7 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor, i
 
 
 def replay_on(
-    executor: Executor,
-    width: int,
-    plan: Plan,
-    files: list[TapeFile],
-    wanted: tuple[str, ...],
-    progress: Progress,
+    executor: Executor, width: int, plan: Plan, files: list[TapeFile], wanted: tuple[str, ...], progress: Progress
 ) -> Outcome:
     files = [replace(file, source=replace(file.source, path=file.source.path.absolute())) for file in files]
     lookups = {file: executor.submit(symbols_in, file, plan.settings) for file in files if file.has_symbols}
@@ -58,9 +51,7 @@ def replay_on(
         return executor.submit(replay_files, plan, files, None, wanted).result()
 
     # A task per symbol would read a whole market's file once per symbol, so those that share files share tasks.
-    sharing = sorted(
-        symbol for symbol in wanted or homes if any(len(contents[file]) > 1 for file in homes[symbol])
-    )
+    sharing = sorted(symbol for symbol in wanted or homes if any(len(contents[file]) > 1 for file in homes[symbol]))
     groups = [{symbol} for symbol in sorted({*(wanted or homes)} - {*sharing})]
     groups += [set(sharing[k::width]) for k in range(min(width, len(sharing)))]
     order = {file: k for k, file in enumerate(files)}

@@ -46,9 +46,7 @@ def replay(
     >>> result.state_counts, result.price_change, result.coverage
     ([0, 1, 1, 1], 'trade-price', 'cold-start')
     """
-    models = _named_models(
-        [model] if isinstance(model, str) else model, [order] if isinstance(order, int) else order
-    )
+    models = _named_models([model] if isinstance(model, str) else model, [order] if isinstance(order, int) else order)
     shared, wanted = (
         make(Settings, settings),
         (symbols,) if isinstance(symbols, str) else tuple(dict.fromkeys(symbols)),
@@ -63,9 +61,7 @@ def replay(
         if out:
             check_target(Path(out), (".parquet", ".csv"))
             parts = Path(
-                stack.enter_context(
-                    tempfile.TemporaryDirectory(prefix=".mtdg-", dir=Path(out).absolute().parent)
-                )
+                stack.enter_context(tempfile.TemporaryDirectory(prefix=".mtdg-", dir=Path(out).absolute().parent))
             )
         plan, tape = (
             Plan(shared, models, nanoseconds(latency, "latency"), parts, bool(report)),
@@ -77,9 +73,7 @@ def replay(
             files, ignored = discover([source] if isinstance(source, str | PathLike) else source, shared)
             files = relevant(files, wanted)
             if jobs > 1 or scheduler:
-                outcome = replay_on(
-                    *stack.enter_context(executor_for(jobs, scheduler)), plan, files, wanted, progress
-                )
+                outcome = replay_on(*stack.enter_context(executor_for(jobs, scheduler)), plan, files, wanted, progress)
             else:
                 outcome = replay_tapes(plan, tape.add_files(files, progress).select(wanted), progress)
         if not outcome.symbols:
@@ -104,8 +98,5 @@ def _named_models(models: Sequence[str], orders: Sequence[int]) -> dict[str, tup
     for model in models:
         for order in orders:
             make(Settings, {"model": model, "order": order})
-            named[model if len(set(orders)) == 1 or model in _ORDERLESS else f"{model}@{order}"] = (
-                model,
-                order,
-            )
+            named[model if len(set(orders)) == 1 or model in _ORDERLESS else f"{model}@{order}"] = (model, order)
     return named

@@ -66,9 +66,7 @@ def render(results: Results, evidence: dict[str, Evidence]) -> str:
         "error treats only days as independent.</p>",
     ]
     if results.latency_ns:
-        parts.append(
-            f"<p>Scored is the forecast that stood {results.latency_ns / 1e6:g} ms before each trade.</p>"
-        )
+        parts.append(f"<p>Scored is the forecast that stood {results.latency_ns / 1e6:g} ms before each trade.</p>")
     rows = [
         ("" if k else symbol, row[0], "" if k else f"{result.scored:,}", *row[1:])
         for symbol, result in results.symbols.items()
@@ -76,8 +74,7 @@ def render(results: Results, evidence: dict[str, Evidence]) -> str:
     ]
     parts.append(_table(("symbol", "model", "scored", "cross-entropy", "se", "gain", "se by day"), rows, 2))
     parts += (
-        f"<p class=warning>{escape(symbol)} failed: {escape(reason)}</p>"
-        for symbol, reason in results.errors.items()
+        f"<p class=warning>{escape(symbol)} failed: {escape(reason)}</p>" for symbol, reason in results.errors.items()
     )
     for symbol, result in results.symbols.items():
         parts += _section(symbol, result, evidence[symbol])

@@ -75,8 +75,7 @@ class SymbolResult(Summary, kw_only=True):
             [] if BASELINE in self.models else [("baseline", figure(self.baseline), "", "", "")]
         )
         return rows + [
-            (name, figure(s.cross_entropy), figure(s.se), *gains.get(name, ("", "")))
-            for name, s in self.models.items()
+            (name, figure(s.cross_entropy), figure(s.se), *gains.get(name, ("", ""))) for name, s in self.models.items()
         ]
 
 
@@ -107,6 +106,4 @@ def difference(model: str, ours: Sequence[DayLoss], against: str, theirs: Sequen
     events, days = sum(day.events for day in ours), len(ours)
     mean = sum(gaps) / events
     spread = sum((gap - mean * day.events) ** 2 for gap, day in zip(gaps, ours, strict=True))
-    return Difference(
-        model, against, mean, math.sqrt(spread * days / (days - 1)) / events if days > 1 else None
-    )
+    return Difference(model, against, mean, math.sqrt(spread * days / (days - 1)) / events if days > 1 else None)

@@ -35,8 +35,7 @@ def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
         messages=count["messages"],
         events=events,
         state_counts=engine["state_counts"],
-        skipped={name: count[name] for name in SKIPS if count[name] or name == "outside_hours"}
-        | dict(tape.skipped),
+        skipped={name: count[name] for name in SKIPS if count[name] or name == "outside_hours"} | dict(tape.skipped),
         side_agreement=count["sides_agree"] / compared if compared else None,
         warnings=warnings,
     )
@@ -53,8 +52,5 @@ def label(tape: SymbolTape) -> tuple[Engine, Summary]:
 
 
 def inspect(tape: SymbolTape) -> Inspection:
-    files = [
-        FileSummary(part.name, part.format, part.rows, part.notes.zone, part.notes.columns)
-        for part in tape.parts
-    ]
+    files = [FileSummary(part.name, part.format, part.rows, part.notes.zone, part.notes.columns) for part in tape.parts]
     return Inspection(**msgspec.structs.asdict(label(tape)[1]), files=files)

@@ -34,9 +34,7 @@ class Outcome:
     evidence: dict[str, Evidence] = field(default_factory=dict)
 
 
-def replay_files(
-    plan: Plan, files: list[TapeFile], only: set[str] | None, wanted: tuple[str, ...]
-) -> Outcome:
+def replay_files(plan: Plan, files: list[TapeFile], only: set[str] | None, wanted: tuple[str, ...]) -> Outcome:
     with Tape(plan.settings, only) as tape:
         return replay_tapes(plan, tape.add_files(files).select(wanted), no_progress)
 
@@ -65,9 +63,7 @@ class _SymbolRun:
         settings = tape.settings({model for model, _ in plan.models.values()})
         self._walks = {
             name: Walk(
-                tape.symbol,
-                msgspec.structs.replace(settings, model=model, order=order, horizons=()),
-                plan.latency,
+                tape.symbol, msgspec.structs.replace(settings, model=model, order=order, horizons=()), plan.latency
             )
             for name, (model, order) in ({BASELINE: (BASELINE, settings.order)} | plan.models).items()
         }
@@ -99,15 +95,10 @@ class _SymbolRun:
         for name, track in self.evidence.tracks.items() if self.evidence else ():
             track.model = self._walks[name].engine.model
 
-        summary, window = (
-            summarise(self._tape, self._walks[BASELINE].engine, self._dates),
-            self._plan.settings.window,
-        )
+        summary, window = (summarise(self._tape, self._walks[BASELINE].engine, self._dates), self._plan.settings.window)
         is_full = len(self._dates) > window
         if not is_full and self._dates:
-            summary.warnings.append(
-                f"no day follows a full window of {window}, so the scores cover the cold-start run"
-            )
+            summary.warnings.append(f"no day follows a full window of {window}, so the scores cover the cold-start run")
         losses = {name: days[window:] if is_full else days for name, days in self._losses.items()}
         pairs = combinations(losses, 2) if self._dates else ()
         return SymbolResult(
@@ -115,10 +106,6 @@ class _SymbolRun:
             coverage="full-window" if is_full else "cold-start",
             scored=sum(day.events for day in losses[BASELINE]),
             baseline=score(losses[BASELINE], 0).cross_entropy,
-            models={
-                name: score(losses[name], self._walks[name].engine.fit_failures) for name in self._plan.models
-            },
-            differences=[
-                difference(later, losses[later], earlier, losses[earlier]) for earlier, later in pairs
-            ],
+            models={name: score(losses[name], self._walks[name].engine.fit_failures) for name in self._plan.models},
+            differences=[difference(later, losses[later], earlier, losses[earlier]) for earlier, later in pairs],
         )

@@ -70,15 +70,11 @@ class Walk:
         met = rows[held]
         met["ts"], met["mid"] = times[opened], rows["mid"][opened]
         self._met.append(met)
-        self._recent = rows[
-            max(int(np.searchsorted(times, times[-1] - self._latency, "right")) - 1, 0) :
-        ].copy()
+        self._recent = rows[max(int(np.searchsorted(times, times[-1] - self._latency, "right")) - 1, 0) :].copy()
 
     def _closed_day(self) -> Iterator[Events]:
         if self.engine.window and self.engine.window[-1] is not self._closed:
             self._closed = day = self.engine.window[-1]
-            events = Events(
-                day.date, self._events, np.frombuffer(day.states, np.uint8), np.concatenate(self._met)
-            )
+            events = Events(day.date, self._events, np.frombuffer(day.states, np.uint8), np.concatenate(self._met))
             self._met, self._events = [], self._events + len(day.states)
             yield events

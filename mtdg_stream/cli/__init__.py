@@ -38,9 +38,7 @@ def _show_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _root(
-    version: bool = typer.Option(False, "--version", help="Show the version.", callback=_show_version),
-) -> None:
+def _root(version: bool = typer.Option(False, "--version", help="Show the version.", callback=_show_version)) -> None:
     from mtdg_stream.cli.terminal import log_to_stderr
 
     log_to_stderr()
@@ -69,7 +67,5 @@ def main() -> None:
     except (MtdgError, OSError) as error:
         for line in str(error).splitlines():
             print("mtdg:", line if line.isprintable() else ascii(line), file=sys.stderr)
-        is_input = isinstance(
-            error, InputError | FitError | FileNotFoundError | IsADirectoryError | NotADirectoryError
-        )
+        is_input = isinstance(error, InputError | FitError | FileNotFoundError | IsADirectoryError | NotADirectoryError)
         sys.exit(2 if is_input else 1)

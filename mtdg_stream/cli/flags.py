@@ -66,15 +66,13 @@ def _parameter(name: str) -> inspect.Parameter:
     )
 
 
-def configured(
-    *names: str, file_is_argument: bool = False
-) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def configured(*names: str, file_is_argument: bool = False) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the flags for these settings and a config file. It gets them all as its first argument."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(config_file: Path | None, **arguments: Any) -> None:
-            flags = {name: arguments.pop(name) or None for name in names}
+            flags: dict[str, Any] = {name: arguments.pop(name) or None for name in names}
             if flags.get("horizons"):
                 flags["horizons"] = split_list([flags["horizons"]])
             if flags.get("columns"):
@@ -90,16 +88,9 @@ def configured(
             else typer.Option("--config", metavar="FILE", help=text)
         )
         file = inspect.Parameter(
-            "config_file",
-            inspect.Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[Path | None, place],
+            "config_file", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[Path | None, place]
         )
-        parameters = [
-            *list(inspect.signature(command).parameters.values())[1:],
-            file,
-            *map(_parameter, names),
-        ]
+        parameters = [*list(inspect.signature(command).parameters.values())[1:], file, *map(_parameter, names)]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run

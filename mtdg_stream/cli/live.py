@@ -24,9 +24,7 @@ def _run(main: Coroutine[Any, Any, None], *, interruption_is_failure: bool = Fal
         await main
 
     try:
-        with asyncio.Runner(
-            loop_factory=asyncio.SelectorEventLoop
-        ) as runner:  # Windows' default lacks add_reader
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # Windows' default lacks add_reader
             runner.run(guarded())
     except asyncio.CancelledError:
         raise typer.Exit(130 if interruption_is_failure else 0) from None
@@ -54,10 +52,7 @@ def play(
     config: Config,
     paths: Paths,
     speed: Annotated[
-        str,
-        typer.Option(
-            metavar="N|max", help="Times real time, or max. Pauses are cut to a minute of tape time."
-        ),
+        str, typer.Option(metavar="N|max", help="Times real time, or max. Pauses are cut to a minute of tape time.")
     ] = "1",
     hours: Annotated[
         str | None, typer.Option(hidden=True)
@@ -73,9 +68,7 @@ def play(
         factor = (
             None
             if speed == "max"
-            else msgspec.convert(
-                speed.removesuffix("x"), Annotated[float, msgspec.Meta(gt=0, lt=1e12)], strict=False
-            )
+            else msgspec.convert(speed.removesuffix("x"), Annotated[float, msgspec.Meta(gt=0, lt=1e12)], strict=False)
         )
     except msgspec.ValidationError:
         raise InputError(f"--speed: {speed!r} is neither a positive number nor max") from None
@@ -85,13 +78,9 @@ def play(
         for tape in tapes:
             settings = tape.settings()
             if settings.price_change != "mid":
-                terminal.note(
-                    f"note: {tape.symbol} has no quotes: the service needs --price-change trade-price"
-                )
+                terminal.note(f"note: {tape.symbol} has no quotes: the service needs --price-change trade-price")
             if settings.hours != config.hours:
-                terminal.note(
-                    f"note: for {tape.symbol} the service needs --hours {settings.hours} --tz {settings.tz}"
-                )
+                terminal.note(f"note: for {tape.symbol} the service needs --hours {settings.hours} --tz {settings.tz}")
 
         async def main() -> None:
             sent = await play(
@@ -106,9 +95,7 @@ def play(
 
         _run(main(), interruption_is_failure=True)
         for tape in tapes:
-            for text in tape.warnings + [
-                f"{count:,} rows skipped: {reason}" for reason, count in tape.skipped.items()
-            ]:
+            for text in tape.warnings + [f"{count:,} rows skipped: {reason}" for reason, count in tape.skipped.items()]:
                 terminal.note(f"note: {tape.symbol}: {text}")
 
 
@@ -128,9 +115,7 @@ def watch(
 
 def demo(
     days: Annotated[int, typer.Option(metavar="N", min=1, max=1000, help="Simulated days to play.")] = 12,
-    keep: Annotated[
-        bool, typer.Option("--keep", help="Leave the service and its page running at the end.")
-    ] = False,
+    keep: Annotated[bool, typer.Option("--keep", help="Leave the service and its page running at the end.")] = False,
     http: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="The live page's address. Port 0 is any free one.")
     ] = "127.0.0.1:0",

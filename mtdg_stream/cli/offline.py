@@ -33,9 +33,7 @@ def replay(
     paths: Paths,
     model: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="NAME", help="gmm (default), gmm-paper, mle, markov, unconditional or book. Repeatable."
-        ),
+        typer.Option(metavar="NAME", help="gmm (default), gmm-paper, mle, markov, unconditional or book. Repeatable."),
     ] = None,
     order: Annotated[
         list[str] | None, typer.Option(metavar="P,P", help="One order (100), or several to compare.")
@@ -45,14 +43,11 @@ def replay(
     ] = "0",
     json: Json = False,
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Write every event's forecast and loss, to .parquet or .csv."),
+        Path | None, typer.Option(metavar="FILE", help="Write every event's forecast and loss, to .parquet or .csv.")
     ] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an HTML report.")] = None,
     jobs: Annotated[int, typer.Option(metavar="N", min=1, help="Replay symbols in this many processes.")] = 1,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="tcp://HOST:PORT", help="Replay on a Dask cluster.")
-    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="tcp://HOST:PORT", help="Replay on a Dask cluster.")] = None,
 ) -> None:
     """Replay tapes walk-forward, and score the forecasts."""
     from mtdg_stream.backtest.replay import replay
@@ -60,9 +55,7 @@ def replay(
 
     settings = {name: getattr(config, name) for name in Settings.__struct_fields__}
     settings["model"] = split_list(model) if model else config.model
-    settings["order"] = (
-        [make(Settings, {"order": p}).order for p in split_list(order)] if order else config.order
-    )
+    settings["order"] = [make(Settings, {"order": p}).order for p in split_list(order)] if order else config.order
     with terminal.progress_bars() as progress:
         results = replay(
             paths,
@@ -112,8 +105,7 @@ def fit(
     config: Config,
     paths: Paths,
     out: Annotated[
-        Path | None,
-        typer.Option("--out", "-o", metavar="FILE", help="The model file. Without it, standard output."),
+        Path | None, typer.Option("--out", "-o", metavar="FILE", help="The model file. Without it, standard output.")
     ] = None,
 ) -> None:
     """Fit a model to the last days of one symbol's tape."""
@@ -156,9 +148,7 @@ def simulate(
     model: Annotated[str, typer.Argument(help="A model file, or the paper's fit for msft or aapl.")] = "msft",
     out: Annotated[
         Path | None,
-        typer.Option(
-            "--out", "-o", metavar="FILE", help=".csv or .parquet. Without it, CSV on standard output."
-        ),
+        typer.Option("--out", "-o", metavar="FILE", help=".csv or .parquet. Without it, CSV on standard output."),
     ] = None,
     days: Annotated[int, typer.Option(metavar="N", min=1, max=10_000, help="Weekdays to simulate.")] = 12,
     events: Annotated[int, typer.Option(metavar="N", min=1, help="Events a day.")] = 5000,
@@ -176,10 +166,5 @@ def simulate(
         check_target(out, (".csv", ".parquet"))
     with terminal.progress_bars() as progress:
         write_tape(
-            model_named(model).simulate(days * events, seed),
-            days,
-            seed,
-            symbol,
-            out or sys.stdout.buffer,
-            progress,
+            model_named(model).simulate(days * events, seed), days, seed, symbol, out or sys.stdout.buffer, progress
         )

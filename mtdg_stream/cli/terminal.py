@@ -18,9 +18,7 @@ log = logging.getLogger("mtdg_stream")
 
 def console(stderr: bool = False) -> Console:
     is_terminal = (sys.stderr if stderr else sys.stdout).isatty()
-    return Console(
-        stderr=stderr, markup=False, highlight=False, emoji=False, width=None if is_terminal else 160
-    )
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=None if is_terminal else 160)
 
 
 class _Stderr(logging.Handler):

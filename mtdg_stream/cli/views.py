@@ -51,8 +51,7 @@ def inspection(symbol: str, found: Inspection) -> Table:
 
     more = f" and {len(found.files) - 1} more" if len(found.files) > 1 else ""
     shares = (
-        f"{state} {count / max(found.events, 1):.1%}"
-        for state, count in zip(STATES, found.state_counts, strict=True)
+        f"{state} {count / max(found.events, 1):.1%}" for state, count in zip(STATES, found.state_counts, strict=True)
     )
     columns = [f"{role}={name}" for file in found.files for role, name in file.columns.items()]
     rows = {
@@ -67,8 +66,6 @@ def inspection(symbol: str, found: Inspection) -> Table:
         "events": f"{found.events:,}",
         "state shares": listed(shares),
         "skipped": listed(f"{reason} {count:,}" for reason, count in found.skipped.items() if count),
-        "sides agree with quotes": "not both given"
-        if found.side_agreement is None
-        else f"{found.side_agreement:.1%}",
+        "sides agree with quotes": "not both given" if found.side_agreement is None else f"{found.side_agreement:.1%}",
     }
     return table((symbol, ""), rows.items(), left=2)

@@ -69,9 +69,7 @@ async def show_demo(days: int, keep: bool, http: str) -> None:
     truth, events = paper_model("msft"), days * _DEMO_EVENTS
     with tempfile.TemporaryDirectory() as folder:
         # At this speed a day is shorter than a fit, so the messages wait for each one.
-        config = make(
-            Config, {"listen": "127.0.0.1:0", "http": http, "state_dir": folder, "swap": "at-boundary"}
-        )
+        config = make(Config, {"listen": "127.0.0.1:0", "http": http, "state_dir": folder, "swap": "at-boundary"})
         async with running(config) as service, subscription(config, service.access) as forecasts:
             print(f"Live page: {service.page}\nSubscribe: mtdg watch --broker {service.access}\n", flush=True)
             states = truth.simulate(events)

@@ -54,10 +54,7 @@ def take_quote(b: Any, bid: int, ask: int, bid_size: float, ask_size: float) -> 
     if b.is_crossed:
         return not was_crossed
     prices = (bid, ask)
-    sizes = (
-        math.log(bid_size) if bid_size > 0 else b.size[0],
-        math.log(ask_size) if ask_size > 0 else b.size[1],
-    )
+    sizes = (math.log(bid_size) if bid_size > 0 else b.size[0], math.log(ask_size) if ask_size > 0 else b.size[1])
     if prices == (b.price[0], b.price[1]) and sizes == (b.size[0], b.size[1]):
         return bool(was_crossed)
     if bid_size > 0 and ask_size > 0:
@@ -175,9 +172,7 @@ def _read_book(b: Any, s: Any, moved: bool) -> None:
 
 
 @jit
-def correct(
-    b: Any, s: Any, linear: tuple[float, float, float, float], state: int
-) -> tuple[float, float, float, float]:
+def correct(b: Any, s: Any, linear: tuple[float, float, float, float], state: int) -> tuple[float, float, float, float]:
     """The forecast, from the linear one and the book. `state` is the open event's."""
     x = b.inputs
     for j in range(4):

@@ -24,9 +24,7 @@ class FittingEngine(Engine):
             return self.swap(job, refit(job))
         except FitError as error:
             self.fit_failures += 1
-            log.warning(
-                "%s: the fit on %s failed, %s stays: %s", self.symbol, self.date, self.model_id, error
-            )
+            log.warning("%s: the fit on %s failed, %s stays: %s", self.symbol, self.date, self.model_id, error)
             return []
 
 

@@ -18,7 +18,7 @@ from mtdg_stream.engine import state, step
 from mtdg_stream.engine.book import BOOK
 from mtdg_stream.engine.days import Calendar
 from mtdg_stream.engine.labeller import NO_SEQ
-from mtdg_stream.engine.state import PUBLISHED, RING, SKIPS, STATE, TALLIES
+from mtdg_stream.engine.state import PUBLISHED, RING, SKIPS, STATE, TALLIES, Layout
 from mtdg_stream.engine.window import INPUT_BYTES, INPUT_EVENTS, Day, FitJob
 from mtdg_stream.errors import FitError, InputError
 from mtdg_stream.messages import STATES, Columns, Forecast, Horizon, Message, Outcome, Trade, value_fault
@@ -34,8 +34,8 @@ _read_row = struct.Struct("6q9d").unpack_from
 
 
 class _Snapshot(msgspec.Struct):
-    state: tuple[state.Layout, bytes]
-    book: tuple[state.Layout, bytes] | None
+    state: tuple[Layout, bytes]
+    book: tuple[Layout, bytes] | None
     date: str
     fit_is_due: bool
     fit_at: int
@@ -104,13 +104,7 @@ class Engine:
 
     def push(self, message: Message) -> list[Forecast]:
         """Take one trade or quote, and return the forecasts that it gives rise to, oldest first."""
-        seq, bid, ask, bid_size, ask_size = (
-            message.seq,
-            message.bid,
-            message.ask,
-            message.bid_size,
-            message.ask_size,
-        )
+        seq, bid, ask, bid_size, ask_size = (message.seq, message.bid, message.ask, message.bid_size, message.ask_size)
         nan = math.nan
         if is_trade := isinstance(message, Trade):
             price, size, side = message.price, message.size, _SIDES.get(message.side)
@@ -147,8 +141,8 @@ class Engine:
     def _forecasts(self, count: int) -> list[Forecast]:
         forecasts, offset = [], 0
         while count:
-            n, revision, ts, scored, settles, last, p0, p1, p2, p3, loss, mean, baseline, day, recent = (
-                _read_row(self._out_bytes, offset)
+            n, revision, ts, scored, settles, last, p0, p1, p2, p3, loss, mean, baseline, day, recent = _read_row(
+                self._out_bytes, offset
             )
             if settles:
                 self._last = Outcome(scored - 1, STATES[last], loss)
@@ -187,9 +181,7 @@ class Engine:
         seen = min(len(table), n - self["ring_start"])
         recent = self._s["ring"][np.arange(n - 1, n - 1 - seen, -1) % RING]
         rows = look_ahead(self._s["eta"], table, self.settings.horizons, recent).tolist()
-        return [
-            Horizon(h, tuple(row[:4]), row[4]) for h, row in zip(self.settings.horizons, rows, strict=True)
-        ]
+        return [Horizon(h, tuple(row[:4]), row[4]) for h, row in zip(self.settings.horizons, rows, strict=True)]
 
     def _keep_inputs(self, rows: np.ndarray) -> None:
         """Keep the inputs of the events just settled, as long as they line up with today's states."""
@@ -236,9 +228,7 @@ class Engine:
         forecasts = self.close_day()
         session = self._calendar.session(ts)
         self.date = session.day.isoformat()
-        self._set(
-            open=session.open, close=session.close, end=session.end, is_closed=0, day_scored=0, day_loss=0
-        )
+        self._set(open=session.open, close=session.close, end=session.end, is_closed=0, day_scored=0, day_loss=0)
         self._set(late_before=min(ts, session.open))
         return forecasts
 
@@ -298,9 +288,7 @@ class Engine:
 
     def fit_job(self) -> FitJob:
         days = [*self.window, self.today()] if self.states and self._fit_at < _NEVER else self.window
-        return FitJob(
-            tuple(days), self.settings.model, self.settings.order, self.price_change, self._requested
-        )
+        return FitJob(tuple(days), self.settings.model, self.settings.order, self.price_change, self._requested)
 
     def give_up(self, job: FitJob) -> None:
         """The fit failed: the model in service stays until the next one is due."""
@@ -313,15 +301,11 @@ class Engine:
             raise FitError(f"the model is for price_change = {model.price_change}, not {self.price_change}")
         if len(model.eta) != 4 or model.order >= RING:
             raise FitError("invalid model: it does not fit four states and the ring")
-        if self._books is not None and (
-            model.network is None or model.network.size != self._books["weights"].size
-        ):
+        if self._books is not None and (model.network is None or model.network.size != self._books["weights"].size):
             raise FitError("invalid model: it has no network for the book")
         self._answered = job.request
         self._use(model)
-        self._set(
-            is_warmup=0, eta=model.eta, frequencies=model.report.frequencies if model.report else model.eta
-        )
+        self._set(is_warmup=0, eta=model.eta, frequencies=model.report.frequencies if model.report else model.eta)
         if self["revision"] < 0:
             return []
         return self._forecasts(step.republish(self._S, self._A, self._books, self._out, False))
@@ -333,20 +317,14 @@ class Engine:
         self._horizon_table = horizon_table(self._A, self.settings.horizons) if wanted else None
         if self._books is not None:
             fitted = model.network if model else None
-            self._books["weights"] = (
-                network.initial_weights() if fitted is None else fitted.reshape(network.SHAPE)
-            )
+            self._books["weights"] = network.initial_weights() if fitted is None else fitted.reshape(network.SHAPE)
 
     # Storage
 
     def snapshot(self) -> bytes:
         """All the state but the days and the model, which change seldom and are stored apart."""
-        records: list[Any] = [
-            r if r is None else (_LAYOUTS[r.dtype], r.tobytes()) for r in (self._S, self._books)
-        ]
-        return msgspec.msgpack.encode(
-            _Snapshot(records[0], records[1], self.date, self.fit_is_due, self._fit_at)
-        )
+        records: list[Any] = [r if r is None else (_LAYOUTS[r.dtype], r.tobytes()) for r in (self._S, self._books)]
+        return msgspec.msgpack.encode(_Snapshot(records[0], records[1], self.date, self.fit_is_due, self._fit_at))
 
     def restore(self, snapshot: bytes, days: Iterable[Day], model: Model | None) -> None:
         """Resume from a snapshot and the days up to it."""

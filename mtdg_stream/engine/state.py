@@ -12,8 +12,10 @@ RING = 1024  # a power of two above the largest order
 #: Why a message made no event.
 SKIPS = ("outside_hours", "no_quote", "invalid_quote", "at_mid", "no_side", "duplicate", "late")
 #: What else happened to the feed. docs/service.md says what each counts.
-TALLIES = ("messages", "gaps", "missing", "publisher_restarts", "out_of_order", "invalid_quotes")
-TALLIES += ("sides_agree", "sides_disagree", "own_quote_revisions")  # type: ignore[assignment]
+TALLIES = (
+    *("messages", "gaps", "missing", "publisher_restarts", "out_of_order"),
+    *("invalid_quotes", "sides_agree", "sides_disagree", "own_quote_revisions"),
+)
 
 
 def fields(kind: Any, names: str) -> list[tuple[str, Any]]:

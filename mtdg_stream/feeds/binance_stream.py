@@ -58,14 +58,7 @@ class Sequencer:
                 self._skipped["off_book"] += 1
             else:
                 self._take(now, kind, data)
-        except (
-            msgspec.MsgspecError,
-            KeyError,
-            TypeError,
-            AttributeError,
-            ValueError,
-            RecursionError,
-        ) as error:
+        except (msgspec.MsgspecError, KeyError, TypeError, AttributeError, ValueError, RecursionError) as error:
             raise InputError(
                 f"not a Binance trade or quote: {'no key ' * isinstance(error, KeyError)}{error}"
             ) from None
@@ -73,21 +66,10 @@ class Sequencer:
     def _take(self, now: int, kind: str, data: dict[str, Any]) -> None:
         ts = data["T"] * _MILLISECOND if "T" in data or kind != "bookTicker" else MIN_TS
         if kind == "bookTicker":
-            fields = {
-                "type": "quote",
-                "bid": data["b"],
-                "ask": data["a"],
-                "bid_size": data["B"],
-                "ask_size": data["A"],
-            }
+            fields = {"type": "quote", "bid": data["b"], "ask": data["a"], "bid_size": data["B"], "ask_size": data["A"]}
         else:
-            fields = {
-                "type": "trade",
-                "price": data["p"],
-                "size": data["q"],
-                "side": "sell" if data["m"] else "buy",
-            }
-        message: Message = msgspec.convert(fields | {"ts": ts}, Message, strict=False)  # type: ignore[arg-type]
+            fields = {"type": "trade", "price": data["p"], "size": data["q"], "side": "sell" if data["m"] else "buy"}
+        message: Message = msgspec.convert(fields | {"ts": ts}, Message, strict=False)
         name, number = data["s"], int(data[{"trade": "t", "aggTrade": "a", "bookTicker": "u"}[kind]])
         if fault := symbol_fault(name):
             raise ValueError(fault)
@@ -146,11 +128,7 @@ def _quotes_before(trade: Trade, symbol: _Symbol) -> int:
     """How many of the held spot quotes came before a trade."""
     quotes = [symbol.standing, *(quote for _, quote in symbol.untimed)]
     touch = [
-        (0.0, 0.0)
-        if q is None
-        else (q.ask, q.ask_size or 0)
-        if trade.side == "buy"
-        else (q.bid, q.bid_size or 0)
+        (0.0, 0.0) if q is None else (q.ask, q.ask_size or 0) if trade.side == "buy" else (q.bid, q.bid_size or 0)
         for q in quotes
     ]
     matches = [k for k, (price, _) in enumerate(touch) if price == trade.price]

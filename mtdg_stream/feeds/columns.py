@@ -7,9 +7,7 @@ from mtdg_stream.errors import InputError
 
 
 def _book_names(side: str) -> str:
-    return " ".join(
-        f"{best}{side}{word}" for word in ("", "price", "px", "px00", "price1") for best in ("", "best")
-    )
+    return " ".join(f"{best}{side}{word}" for word in ("", "price", "px", "px00", "price1") for best in ("", "best"))
 
 
 def _size_names(side: str) -> str:
@@ -55,8 +53,7 @@ def find_roles(names: Sequence[str], chosen: Mapping[str, str]) -> dict[str, str
         roles[role] = name if name in names or not name else plain.get(_plain(name), [""])[0]
     for role, usual in USUAL_NAMES.items():
         found = next(
-            (plain[key] for key in usual.split() if key in plain and plain[key][0] not in roles.values()),
-            None,
+            (plain[key] for key in usual.split() if key in plain and plain[key][0] not in roles.values()), None
         )
         if found and role not in roles:
             if len(found) > 1:

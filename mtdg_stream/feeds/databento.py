@@ -28,7 +28,7 @@ def _as_csv(source: Source) -> Iterator[bytes]:
     text = io.BytesIO()
     try:
         transcoder = dbn.Transcoder(
-            text, dbn.Encoding.CSV, dbn.Compression.NONE, pretty_px=False, pretty_ts=False
+            text, dbn.Encoding("csv"), dbn.Compression("none"), pretty_px=False, pretty_ts=False
         )
         for block in source.blocks(2 << 20):
             transcoder.write(block)
@@ -47,9 +47,7 @@ def _as_csv(source: Source) -> Iterator[bytes]:
 def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFrame]:
     is_dbn = source.head().startswith(b"DBN")
     blocks = (
-        text_blocks(_as_csv(source), None, notes)
-        if is_dbn
-        else text_blocks(source.blocks(), settings.encoding, notes)
+        text_blocks(_as_csv(source), None, notes) if is_dbn else text_blocks(source.blocks(), settings.encoding, notes)
     )
     first = next(blocks, b"")
     layout = find_header(head_lines(first[:16_384]), Settings())
@@ -79,13 +77,9 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
         if scale is None and len(known := pl.concat([out[role] for role in prices]).drop_nulls().abs()):
             scale = 1e9 if (known % 1 == 0).all() and (known >= 1e6).any() else 1.0
         is_trade = values.words(frame["action"]) == "t"
-        side = values.words(frame["side"]).replace_strict(
-            {"b": 1, "a": -1, "n": 0}, default=None, return_dtype=pl.Int8
-        )
+        side = values.words(frame["side"]).replace_strict({"b": 1, "a": -1, "n": 0}, default=None, return_dtype=pl.Int8)
         refuse(frame, side.is_null() & is_trade, frame["side"], "is not B, A or N")
-        symbol = (
-            frame[roles["symbol"]].fill_null(frame["instrument_id"]) if "instrument_id" in frame else None
-        )
+        symbol = frame[roles["symbol"]].fill_null(frame["instrument_id"]) if "instrument_id" in frame else None
         out = out.with_columns(
             frame[ROW],
             *(pl.col(role).fill_null(0) / (scale or 1) for role in prices[1:]),

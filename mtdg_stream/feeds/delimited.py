@@ -22,9 +22,7 @@ Types = Mapping[str, type[pl.DataType]]
 
 
 def head_lines(head: bytes, encoding: str | None = None) -> list[str]:
-    return (head.decode(encoding, "replace").lstrip("\ufeff") if encoding else decode(head)).splitlines()[
-        :200
-    ]
+    return (head.decode(encoding, "replace").lstrip("\ufeff") if encoding else decode(head)).splitlines()[:200]
 
 
 def cells(line: str, delimiter: str) -> list[str]:
@@ -89,8 +87,7 @@ class Layout:
         positions = sorted(self.names.index(name) for name in wanted)
         for types in (wanted, {}):
             schema = {
-                f"{k}": types.get(name, pl.String) if k in positions else pl.String
-                for k, name in enumerate(self.names)
+                f"{k}": types.get(name, pl.String) if k in positions else pl.String for k, name in enumerate(self.names)
             }
             try:
                 frame = pl.read_csv(block, has_header=False, separator=self.delimiter, schema=schema)
@@ -115,9 +112,7 @@ class Layout:
                 elif row == self.names or (len(row) == 1 and row[0].startswith("#")):
                     notes.skipped["header_or_comment"] += 1
                 elif any(row[width:]) or (len(row) < needed and number == last_line):
-                    raise InputError(
-                        f"row {number}: it has {len(row)} cells, and the table has {width} columns"
-                    )
+                    raise InputError(f"row {number}: it has {len(row)} cells, and the table has {width} columns")
                 elif any(cell.count("\n") > 1 and self.delimiter in cell for cell in row):
                     raise InputError(f"row {number}: a quotation mark opens here and swallows the rows below")
                 else:

@@ -62,9 +62,7 @@ def symbol_from_name(source: Source) -> str:
     >>> symbol_from_name(Source(Path("/ticks/BAC/trades/20131007.csv")))
     'BAC'
     """
-    stem = re.sub(
-        r"\.(csv|tsv|txt|dat|parquet|pq|feather|arrow|ipc|jsonl?|ndjson|dbn)$", "", source.name, flags=re.I
-    )
+    stem = re.sub(r"\.(csv|tsv|txt|dat|parquet|pq|feather|arrow|ipc|jsonl?|ndjson|dbn)$", "", source.name, flags=re.I)
     stem = re.sub(r"^\d{4}-?\d\d-?\d\d[-_. ]+(?=[A-Za-z])", "", stem)
     for name in (stem, *reversed(Path(os.path.abspath(source.path)).parent.parts[1:])):
         symbol = _NOT_A_SYMBOL.sub("", name.removeprefix("symbol=")).strip("-_. ")
@@ -97,24 +95,15 @@ def _detect(source: Source, settings: Settings) -> tuple[str | None, bool]:
         return "databento", True
     if not lacking(roles):
         is_tardis = {"exchange", "local_timestamp"} <= set(names)
-        return (
-            "tardis" if is_tardis else "binance" if "is_buyer_maker" in names else "table",
-            "symbol" in roles,
-        )
+        return ("tardis" if is_tardis else "binance" if "is_buyer_maker" in names else "table", "symbol" in roles)
     if lean.NAME.match(source.name) or lean.ARCHIVE.match(source.path.name):
         return "lean", False
-    return "binance" if text and binance.flag_position(cells(text.split("\n")[0], ",")) in (
-        5,
-        6,
-    ) else None, False
+    return "binance" if text and binance.flag_position(cells(text.split("\n")[0], ",")) in (5, 6) else None, False
 
 
 def _describe(source: Source, settings: Settings, named: bool) -> TapeFile | None:
     """None for a file in a folder that neither reads nor is named like a tape."""
-    symbol, expected = (
-        symbol_from_name(source),
-        named or _TAPE_SUFFIX.search(source.member or source.path.name),
-    )
+    symbol, expected = (symbol_from_name(source), named or _TAPE_SUFFIX.search(source.member or source.path.name))
     try:
         detected, has_symbols = _detect(source, settings)
     except InputError as error:
@@ -126,9 +115,7 @@ def _describe(source: Source, settings: Settings, named: bool) -> TapeFile | Non
     if pattern and (found := pattern.match(source.name)):
         symbol = found["symbol"]
     source = lobster.half(source, "message") if name == "lobster" else source
-    return TapeFile(
-        source, name, symbol.upper() if name == "lean" else symbol, has_symbols or name != detected
-    )
+    return TapeFile(source, name, symbol.upper() if name == "lean" else symbol, has_symbols or name != detected)
 
 
 def _walk(path: Path) -> list[Path]:
@@ -138,9 +125,7 @@ def _walk(path: Path) -> list[Path]:
         found = (Path(folder, name) for folder, _, names in os.walk(path, followlinks=True) for name in names)
         return sorted(file for file in found if not _is_hidden(file.relative_to(path).parts))
     if day := lean.ARCHIVE.fullmatch(path.name):
-        return sorted(
-            file for kind in ("trade", "quote") if (file := path.with_name(f"{day[1]}_{kind}.zip")).exists()
-        )
+        return sorted(file for kind in ("trade", "quote") if (file := path.with_name(f"{day[1]}_{kind}.zip")).exists())
     return [path]
 
 
@@ -152,9 +137,7 @@ def _members(path: Path) -> list[Source]:
     if path.suffix.lower() != ".zip":
         return [Source(path)]
     with zipfile.ZipFile(path) as archive:
-        names = sorted(
-            name for name in archive.namelist() if name[-1:] != "/" and not _is_hidden(name.split("/"))
-        )
+        names = sorted(name for name in archive.namelist() if name[-1:] != "/" and not _is_hidden(name.split("/")))
     return [Source(path, name) for name in names]
 
 
@@ -171,11 +154,7 @@ def discover(paths: Iterable[str | PathLike[str]], settings: Settings) -> tuple[
                 sources = _members(path)
             except (zipfile.BadZipFile, OSError, NotImplementedError, ValueError) as error:
                 fault = f"the archive is truncated or damaged ({error})"
-                symbol = (
-                    found["symbol"]
-                    if (found := binance.NAME.match(path.name))
-                    else symbol_from_name(Source(path))
-                )
+                symbol = found["symbol"] if (found := binance.NAME.match(path.name)) else symbol_from_name(Source(path))
                 symbol = symbol.upper() if lean.ARCHIVE.match(path.name) else symbol
                 files[path, None] = TapeFile(Source(path), "table", symbol, fault=fault)
                 continue

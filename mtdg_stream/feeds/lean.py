@@ -29,12 +29,7 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
     notes.zone, start = ZONE, midnight(source.name)
     names = ["time", *_COLUMNS[kind[-1]], "exchange", "condition", "suspicious"]
     for frame in numbered_rows(source, names, settings, notes, texts=("exchange", "condition")):
-        refuse(
-            frame,
-            ~frame["time"].is_between(0, 86_400_000),
-            frame["time"],
-            "is not milliseconds after midnight",
-        )
+        refuse(frame, ~frame["time"].is_between(0, 86_400_000), frame["time"], "is not milliseconds after midnight")
         frame = notes.drop(frame, "off_exchange", pl.col("exchange").str.strip_chars() == "D")
         frame = notes.drop(frame, "suspicious", pl.col("suspicious") != 0)
         ts = localise(frame, (frame["time"] * 1e6).round().cast(pl.Int64) + start, ZONE, frame["time"])

@@ -47,9 +47,7 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
     notes.zone = ZONE
     books = _books(partner, settings)
     book = pl.DataFrame()
-    for messages in numbered_rows(
-        source, ["time", "type", "id", "size", "price", "direction"], settings, notes
-    ):
+    for messages in numbered_rows(source, ["time", "type", "id", "size", "price", "direction"], settings, notes):
         while len(book) < len(messages):
             more = next(books, None)
             if more is None:

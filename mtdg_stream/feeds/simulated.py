@@ -56,12 +56,7 @@ def model_named(name: str) -> Model:
 
 
 def write_tape(
-    states: np.ndarray,
-    days: int,
-    seed: int,
-    symbol: str,
-    target: Path | IO[bytes],
-    progress: Progress = no_progress,
+    states: np.ndarray, days: int, seed: int, symbol: str, target: Path | IO[bytes], progress: Progress = no_progress
 ) -> None:
     """Parquet if the name says so, else CSV, which is written a day at a time."""
     if fault := symbol_fault(symbol):

@@ -42,9 +42,7 @@ class Source:
             with ExitStack() as stack:
                 file: IO[bytes] | io.BufferedIOBase = stack.enter_context(self.path.open("rb"))
                 if self.member:
-                    file = stack.enter_context(
-                        stack.enter_context(zipfile.ZipFile(self.path)).open(self.member)
-                    )
+                    file = stack.enter_context(stack.enter_context(zipfile.ZipFile(self.path)).open(self.member))
                 magic = file.read(4)
                 file.seek(0)
                 if magic[:2] == b"\x1f\x8b":
@@ -55,11 +53,7 @@ class Source:
                     yield from iter(lambda: file.read(size), b"")
         except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, zstandard.ZstdError) as error:
             raise InputError(f"the archive is truncated or damaged ({error})") from None
-        except (
-            OSError,
-            RuntimeError,
-            KeyError,
-        ) as error:  # zipfile's way to say "encrypted" or "unsupported"
+        except (OSError, RuntimeError, KeyError) as error:  # zipfile's way to say "encrypted" or "unsupported"
             raise InputError(getattr(error, "strerror", None) or str(error)) from None
 
     def head(self) -> bytes:

@@ -49,9 +49,7 @@ def read(source: Source, settings: Settings, notes: Notes) -> Frames:
     return interpret(frames, settings, notes, date_in_name(source.name))
 
 
-def read_delimited(
-    source: Source, layout: Layout, lines: list[str], settings: Settings, notes: Notes
-) -> Frames:
+def read_delimited(source: Source, layout: Layout, lines: list[str], settings: Settings, notes: Notes) -> Frames:
     roles = require_roles(layout.names, settings.columns)
     wanted: dict[str, type[pl.DataType]] = dict.fromkeys(roles.values(), pl.String)
     if settings.decimal == "." or (settings.decimal is None and layout.delimiter != ";"):
@@ -106,9 +104,7 @@ def read_frame(frame: Any, settings: Settings, notes: Notes) -> Frames:
     if not isinstance(frame, pl.DataFrame):
         if frame.index.name is None and frame.index.dtype.kind == "M":
             frame = frame.rename_axis("ts")
-        frame = frame.reset_index(
-            drop=any(name is None or name in frame.columns for name in frame.index.names)
-        )
+        frame = frame.reset_index(drop=any(name is None or name in frame.columns for name in frame.index.names))
         frame = pl.DataFrame({str(name): _from_pandas(column) for name, column in frame.items()})
     return interpret(frame.with_row_index(ROW, 1).iter_slices(_ROWS), settings, notes)
 
@@ -119,9 +115,7 @@ def _from_pandas(column: Any) -> pl.Series:
         return pl.Series(column.dt.tz_convert(None).to_numpy("datetime64[ns]")).dt.replace_time_zone("UTC")
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufM":
         return pl.Series(column.to_numpy("datetime64[ns]" if column.dtype.kind == "M" else None))
-    return pl.Series(
-        [None if gone else str(x) for x, gone in zip(column, column.isna(), strict=True)], dtype=pl.String
-    )
+    return pl.Series([None if gone else str(x) for x, gone in zip(column, column.isna(), strict=True)], dtype=pl.String)
 
 
 def interpret(
@@ -135,9 +129,7 @@ def interpret(
     """From a table's own columns to the readers' common ones."""
     times, mark, seen_signs = TimeReader(settings, notes, file_date), settings.decimal, set[int]()
     for frame in frames:
-        roles = known_roles or require_roles(
-            [name for name in frame.columns if name != ROW], settings.columns
-        )
+        roles = known_roles or require_roles([name for name in frame.columns if name != ROW], settings.columns)
         notes.columns |= roles
         notes.keep_order |= {"type", "ts", "seq"} <= set(frame.columns)  # a recorded feed
         if frame[roles["time"]].null_count():
@@ -150,9 +142,7 @@ def interpret(
         out = {ROW: frame[ROW], "ts": times.read(frame, roles["time"], roles.get("date"))}
         out |= {role: values.numbers(frame, name, mark or ".") for role, name in numeric.items()}
         if "price" in out and (role := next((r for r in ("side", "buyer_is_maker") if r in roles), None)):
-            out["side"] = values.signs(
-                frame, roles[role], out["price"].fill_nan(None) > 0, role == "buyer_is_maker"
-            )
+            out["side"] = values.signs(frame, roles[role], out["price"].fill_nan(None) > 0, role == "buyer_is_maker")
             seen_signs.update(out["side"].filter(out["price"].fill_nan(None) > 0).unique())
         if "symbol" in roles:
             out["symbol"] = frame[roles["symbol"]].cast(pl.String).str.strip_chars()
@@ -173,18 +163,12 @@ def _by_type(frame: pl.DataFrame, kinds: pl.Series, notes: Notes) -> pl.DataFram
     if not kinds.is_in(["trade", "quote"]).any() or "price" not in frame.columns:
         return frame
     for side in ("bid", "ask"):
-        if (
-            kinds == side
-        ).any() and side not in frame.columns:  # one price column serves trades and both sides
+        if (kinds == side).any() and side not in frame.columns:  # one price column serves trades and both sides
             moved = {side: "price", f"{side}_size": "size"}
             frame = frame.with_columns(
-                pl.when(kinds == side).then(pl.col(old)).alias(new)
-                for new, old in moved.items()
-                if old in frame
+                pl.when(kinds == side).then(pl.col(old)).alias(new) for new, old in moved.items() if old in frame
             )
     frame = frame.with_columns(
-        pl.when(kinds == "trade").then(pl.col(name)).alias(name)
-        for name in ("price", "size")
-        if name in frame
+        pl.when(kinds == "trade").then(pl.col(name)).alias(name) for name in ("price", "size") if name in frame
     )
     return notes.drop(frame, "other_type", ~known)

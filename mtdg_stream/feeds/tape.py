@@ -98,13 +98,9 @@ class SymbolTape:
             self._warn("no quote sizes: book uses only prices and the trades")
         hours, zone = SESSIONS.get(self.parts[0].format, (None, None))
         if hours and given.hours is None and given.tz not in (None, zone):
-            raise InputError(
-                f"{name}: its default hours are {hours} in {zone}: give --hours with --tz {given.tz}"
-            )
+            raise InputError(f"{name}: its default hours are {hours} in {zone}: give --hours with --tz {given.tz}")
         rule = given.price_change or ("mid" if self.has("quotes") else "trade-price")
-        return msgspec.structs.replace(
-            given, hours=given.hours or hours, tz=given.tz or zone, price_change=rule
-        )
+        return msgspec.structs.replace(given, hours=given.hours or hours, tz=given.tz or zone, price_change=rule)
 
     def _warn(self, text: str) -> None:
         if text not in self.warnings:
@@ -114,9 +110,7 @@ class SymbolTape:
         """One UTC day after another."""
         stale: list[tuple[int, int]] = []
         for day in sorted({day for part in self.parts for day in part.days}):
-            pieces = self._without_copies(
-                [(part, self._load(part, day)) for part in self.parts if day in part.days]
-            )
+            pieces = self._without_copies([(part, self._load(part, day)) for part in self.parts if day in part.days])
             # At one timestamp a trade goes before the quotes of another file, which it may have caused.
             pieces.sort(key=lambda piece: ("trades" not in piece[0].has, piece[1]["ts"][0]))
             arrays = _joined([arrays for _, arrays in pieces])
@@ -150,14 +144,10 @@ class SymbolTape:
             times = arrays["ts"][~np.isnan(arrays["price"])] if "price" in arrays else np.empty(0)
             for other, theirs in spans:
                 shared = times[(times >= theirs[0]) & (times <= theirs[-1])]
-                if not len(shared) or (
-                    (times[0] == theirs[-1] or times[-1] == theirs[0]) and times[0] != theirs[0]
-                ):
+                if not len(shared) or ((times[0] == theirs[-1] or times[-1] == theirs[0]) and times[0] != theirs[0]):
                     continue
                 if np.isin(shared, theirs).mean() < 0.9:
-                    self._warn(
-                        f"{part.name} and {other.name} overlap in time with different trades, and were merged"
-                    )
+                    self._warn(f"{part.name} and {other.name} overlap in time with different trades, and were merged")
                     continue
                 self._warn(f"{part.name} repeats trades of {other.name}; the repeats were skipped")
                 fresh = (arrays["ts"] < min(theirs[0], shared[0])) | (arrays["ts"] > theirs[-1])
@@ -178,8 +168,7 @@ def _joined(pieces: list[Arrays]) -> Arrays:
         return pieces[0]
     names = {name for piece in pieces for name in piece}
     return {
-        name: np.concatenate([p[name] if name in p else _filler(name, len(p["ts"])) for p in pieces])
-        for name in names
+        name: np.concatenate([p[name] if name in p else _filler(name, len(p["ts"])) for p in pieces]) for name in names
     }
 
 
@@ -253,15 +242,11 @@ class Tape:
     def _symbol(self, symbol: str) -> SymbolTape:
         return self.symbols.get(symbol) or self.symbols.setdefault(symbol, SymbolTape(symbol, self))
 
-    def _add(
-        self, name: str, format: str, default: str, read: Callable[[Notes], Iterator[pl.DataFrame]]
-    ) -> None:
+    def _add(self, name: str, format: str, default: str, read: Callable[[Notes], Iterator[pl.DataFrame]]) -> None:
         notes, parts, fault, first = Notes(), dict[str, _Part](), None, None
         try:
             for frame in read(notes):
-                groups = (
-                    frame.partition_by("symbol", as_dict=True) if "symbol" in frame else {(default,): frame}
-                )
+                groups = frame.partition_by("symbol", as_dict=True) if "symbol" in frame else {(default,): frame}
                 for (symbol,), rows in groups.items():
                     first = first or symbol
                     if self._only is None or symbol in self._only:
@@ -276,9 +261,7 @@ class Tape:
         for symbol, part in parts.items():
             tape = self._symbol(symbol)
             tape.parts.append(part)
-            tape.fault = (
-                tape.fault or fault or ((bad := symbol_fault(symbol)) and f"{name}: {symbol[:80]!r}: {bad}")
-            )
+            tape.fault = tape.fault or fault or ((bad := symbol_fault(symbol)) and f"{name}: {symbol[:80]!r}: {bad}")
             tape.skipped += (
                 notes.skipped if first in (symbol, None) else Counter()
             )  # they are the file's, so count them once
@@ -295,7 +278,7 @@ class Tape:
             if name in arrays and what not in part.has and (arrays[name] > 0).any()
         }
         part.has |= {"sides"} if "side" in arrays and arrays["side"].any() else set()
-        part.rises += np.count_nonzero(ts[1:] > ts[:-1]) - np.count_nonzero(ts[1:] < ts[:-1])
+        part.rises += int(np.count_nonzero(ts[1:] > ts[:-1]) - np.count_nonzero(ts[1:] < ts[:-1]))
         part.rises += int(np.sign(ts[0] - (part.last_ts or ts[0])))
         part.rows, part.last_ts = part.rows + len(ts), int(ts[-1])
         if ts.min() // DAY == ts.max() // DAY:
@@ -304,9 +287,7 @@ class Tape:
         days = (np.maximum.accumulate(ts) if part.notes.keep_order and part.rises > 0 else ts) // DAY
         order = np.argsort(days, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(days[order])) + 1):
-            part.days[int(days[rows[0]])].append(
-                self._keep({name: column[rows] for name, column in arrays.items()})
-            )
+            part.days[int(days[rows[0]])].append(self._keep({name: column[rows] for name, column in arrays.items()}))
 
     def _keep(self, arrays: Arrays) -> Arrays | _Shelved:
         size = sum(column.nbytes for column in arrays.values())
@@ -335,12 +316,7 @@ class Tape:
         if not (absent := [symbol for symbol in wanted if symbol not in found]):
             return [found[symbol] for symbol in wanted] if wanted else list(found.values())
         parts = [part for tape in found.values() for part in tape.parts]
-        days = [
-            day
-            for tape in found.values()
-            if tape.has("trades")
-            for day in {d for p in tape.parts for d in p.days}
-        ]
+        days = [day for tape in found.values() if tape.has("trades") for day in {d for p in tape.parts for d in p.days}]
         from_names = not any("symbol" in part.notes.columns for part in parts)
         if len(wanted) > 1 or not (len(found) == 1 or (from_names and len(days) == len(set(days)))):
             raise InputError(f"--symbol: no {absent[0]} here; the files hold {', '.join(list(found)[:20])}")
@@ -367,11 +343,7 @@ def _checked(frame: pl.DataFrame, notes: Notes) -> Arrays:
         arrays["side"] = frame["side"].fill_null(0).to_numpy(writable=True)
     for name in NUMBERS:
         limit = MAX_SIZE if name.endswith("size") else MAX_PRICE
-        if (
-            name in arrays
-            and len(frame)
-            and (np.fmin.reduce(arrays[name]) < 0 or np.fmax.reduce(arrays[name]) > limit)
-        ):
+        if name in arrays and len(frame) and (np.fmin.reduce(arrays[name]) < 0 or np.fmax.reduce(arrays[name]) > limit):
             refuse(frame, pl.Series(arrays[name] < 0), frame[name], "is negative")
             refuse(frame, pl.Series(arrays[name] > limit), frame[name], f"is above the limit of {limit:g}")
     usable = np.zeros(len(frame), bool)
@@ -381,9 +353,7 @@ def _checked(frame: pl.DataFrame, notes: Notes) -> Arrays:
         price = arrays["price"]
         price[price == 0] = np.nan
         usable |= price > 0
-        if "size" in arrays and (
-            priceless := np.count_nonzero(usable & np.isnan(price) & (arrays["size"] > 0))
-        ):
+        if "size" in arrays and (priceless := np.count_nonzero(usable & np.isnan(price) & (arrays["size"] > 0))):
             notes.skipped["no_price"] += int(priceless)
     if usable.all():
         return arrays

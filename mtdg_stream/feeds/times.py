@@ -39,10 +39,7 @@ def localise(frame: pl.DataFrame, wall: pl.Series, zone: str, shown: pl.Series) 
     """Nanoseconds on a zone's wall clock, as nanoseconds since the epoch."""
     moments = wall.cast(pl.Datetime("ns")).dt.replace_time_zone(zone, ambiguous="null", non_existent="null")
     refuse(
-        frame,
-        moments.is_null() & wall.is_not_null(),
-        shown,
-        f"is skipped or repeated when {zone} changes its clocks",
+        frame, moments.is_null() & wall.is_not_null(), shown, f"is skipped or repeated when {zone} changes its clocks"
     )
     return moments.cast(pl.Int64)
 
@@ -51,12 +48,7 @@ class TimeReader:
     """Reads one file's times, and holds the rest of the file to what its first rows settled."""
 
     def __init__(self, settings: Settings, notes: Notes, file_date: str | None = None) -> None:
-        self._tz, self._order, self._notes, self._file_date = (
-            settings.tz,
-            settings.date_order,
-            notes,
-            file_date,
-        )
+        self._tz, self._order, self._notes, self._file_date = (settings.tz, settings.date_order, notes, file_date)
         self._unit: int | None = None
 
     def read(self, frame: pl.DataFrame, name: str, date_name: str | None = None) -> pl.Series:
@@ -71,9 +63,7 @@ class TimeReader:
         if column.dtype == pl.Time:
             text = column.dt.to_string("%H:%M:%S%.9f")
         elif column.dtype in (pl.Float32, pl.Date, pl.Binary, pl.Object) or column.dtype.is_nested():
-            raise InputError(
-                f"column {name} holds {column.dtype}, which cannot tell one trade's time from the next"
-            )
+            raise InputError(f"column {name} holds {column.dtype}, which cannot tell one trade's time from the next")
         elif column.dtype == pl.Float64:
             text = column.cast(pl.Decimal(38, 6), strict=False).cast(pl.String)
         else:
@@ -91,22 +81,15 @@ class TimeReader:
                 cause = "was rounded by a spreadsheet, and its digits are lost: export the file again with that column as text"
                 refuse(frame, scientific, column, cause)
             text = (
-                text.cast(pl.Float64)
-                .cast(pl.Decimal(38, 6), strict=False)
-                .cast(pl.String)
-                .zip_with(scientific, text)
+                text.cast(pl.Float64).cast(pl.Decimal(38, 6), strict=False).cast(pl.String).zip_with(scientific, text)
             )
         parts = text.str.split_exact(".", 1).struct.unnest()
         return self._epoch(frame, column, _whole(parts.to_series(0)), fraction(parts.to_series(1)))
 
-    def _epoch(
-        self, frame: pl.DataFrame, column: pl.Series, whole: pl.Series, part: pl.Series | None
-    ) -> pl.Series:
+    def _epoch(self, frame: pl.DataFrame, column: pl.Series, whole: pl.Series, part: pl.Series | None) -> pl.Series:
         if self._unit is None:
             typical = whole.head(99).sort()[min(len(whole), 99) // 2] or 0
-            self._unit = next(
-                (unit for unit in _UNITS if _FIRST * SECOND <= typical * unit <= _LAST * SECOND), None
-            )
+            self._unit = next((unit for unit in _UNITS if _FIRST * SECOND <= typical * unit <= _LAST * SECOND), None)
         if self._unit is None:
             refuse(frame, ~whole.is_between(_FIRST, _LAST).fill_null(False), column, _NO_TIME)
         unit = self._unit or SECOND
@@ -114,9 +97,7 @@ class TimeReader:
         refuse(frame, ~inside, column, f"is not in {_UNITS[unit]} since the epoch, like the other rows")
         return whole * unit if part is None else whole * unit + part * unit // SECOND
 
-    def _clock(
-        self, frame: pl.DataFrame, column: pl.Series, text: pl.Series, date_name: str | None
-    ) -> pl.Series:
+    def _clock(self, frame: pl.DataFrame, column: pl.Series, text: pl.Series, date_name: str | None) -> pl.Series:
         parts = text.str.extract_groups(_CLOCK).struct.unnest()
         hour, half = _whole(parts["h"]), parts["half"].str.to_lowercase()
         refuse(frame, (hour > 23).fill_null(True), column, _NO_TIME)
@@ -131,9 +112,7 @@ class TimeReader:
 
         dates = parts["date"].alias(column.name)
         if date_name and dates.is_null().all():
-            dates = (
-                frame[date_name].cast(pl.String).str.strip_chars().str.replace(r"[T ]0?0:00(:00[.0]*)?$", "")
-            )
+            dates = frame[date_name].cast(pl.String).str.strip_chars().str.replace(r"[T ]0?0:00(:00[.0]*)?$", "")
         elif self._file_date and dates.is_null().all():
             dates = dates.fill_null(self._file_date)
         refuse(frame, dates.is_null(), column, "has no date: name its column with --column date=NAME")
@@ -164,10 +143,7 @@ class TimeReader:
             if len(possible) == 2:
                 unclear = [text for text, a, b in zip(texts, *readings.values(), strict=True) if a != b]
                 refuse(
-                    frame,
-                    dates.is_in(unclear),
-                    dates,
-                    "may be day first or month first: give --date-order dmy or mdy",
+                    frame, dates.is_in(unclear), dates, "may be day first or month first: give --date-order dmy or mdy"
                 )
             self._order = "dmy" if readings["dmy"].count(None) <= readings["mdy"].count(None) else "mdy"
         days = dates.replace_strict(texts, readings[self._order or "dmy"], return_dtype=pl.Int64)

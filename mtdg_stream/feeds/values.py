@@ -15,9 +15,7 @@ _SIDES |= dict.fromkeys(["sell", "s", "-1", "\u22121", "-1.0", "-1,0", "seller",
 _SIDES |= dict.fromkeys([*_MISSING, "0", "0.0", "n", "u", "unknown"], 0)
 # "The buyer is the maker": the seller was the aggressor.
 _MAKER = dict.fromkeys(["true", "t", "1", "1.0", "yes", "y", "wahr", "vrai"], -1)
-_MAKER |= dict.fromkeys(["false", "f", "0", "0.0", "no", "n", "falsch", "faux"], 1) | dict.fromkeys(
-    _MISSING, 0
-)
+_MAKER |= dict.fromkeys(["false", "f", "0", "0.0", "no", "n", "falsch", "faux"], 1) | dict.fromkeys(_MISSING, 0)
 
 
 def _proves(mark: str) -> str:
@@ -51,12 +49,10 @@ def numbers(frame: pl.DataFrame, name: str, mark: str = ".") -> pl.Series:
         raise InputError(f"column {name} holds {column.dtype}, not numbers")
     text = column.cast(pl.String).str.replace_all(_NOISE, "")
     group = "," if mark == "." else "."
-    grouped = text.str.contains(
-        rf"^[+-]?[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{mark}]\d*)?$"
-    ).fill_null(False)
-    plain = text.str.replace_all(group, "", literal=True).zip_with(
-        grouped, text.str.replace(group, "?", literal=True)
+    grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{mark}]\d*)?$").fill_null(
+        False
     )
+    plain = text.str.replace_all(group, "", literal=True).zip_with(grouped, text.str.replace(group, "?", literal=True))
     values = plain.str.replace(mark, ".", literal=True).cast(pl.Float64, strict=False)
     bad = values.is_null() & ~text.str.to_lowercase().is_in(_MISSING)
     refuse(frame, bad, column, f"is not a number with the decimal mark {mark!r}")
@@ -69,13 +65,9 @@ def words(column: pl.Series) -> pl.Series:
 
 def signs(frame: pl.DataFrame, name: str, is_trade: pl.Series, buyer_is_maker: bool) -> pl.Series:
     """1 where the aggressor bought, -1 where it sold, 0 where that is unknown or the row is no trade."""
-    found = words(frame[name]).replace_strict(
-        _MAKER if buyer_is_maker else _SIDES, default=None, return_dtype=pl.Int8
-    )
+    found = words(frame[name]).replace_strict(_MAKER if buyer_is_maker else _SIDES, default=None, return_dtype=pl.Int8)
     expected = (
-        "true or false"
-        if buyer_is_maker
-        else "an aggressor side (buy/sell, B/S or 1/-1); --column side= ignores it"
+        "true or false" if buyer_is_maker else "an aggressor side (buy/sell, B/S or 1/-1); --column side= ignores it"
     )
     refuse(frame, found.is_null() & is_trade, frame[name], f"is not {expected}")
     return found.fill_null(0)

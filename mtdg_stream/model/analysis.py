@@ -24,9 +24,7 @@ def _joint(source: Model | ArrayLike | Sequence[ArrayLike], lags: int) -> Floats
         return np.asarray(counts / counts.sum(axis=(1, 2), keepdims=True))
 
 
-def correlations(
-    source: Model | ArrayLike | Sequence[ArrayLike], lags: int = 100
-) -> dict[tuple[str, str], Floats]:
+def correlations(source: Model | ArrayLike | Sequence[ArrayLike], lags: int = 100) -> dict[tuple[str, str], Floats]:
     """C(pi1, pi2, lag) for lags 1 to `lags`, where pi is "C" or "NC": of states, or exactly, of a model.
 
     What the data cannot tell (a kind of event that never occurs, a lag longer than any day) is NaN.
@@ -38,9 +36,7 @@ def correlations(
     B = _joint(source, lags)
     share = {kind: np.diag(B[0]) @ np.abs(signs) for kind, signs in _SIGNED.items()}
     with np.errstate(invalid="ignore"):
-        return {
-            (a, b): _SIGNED[a] @ B[1:] @ _SIGNED[b] / (share[a] * share[b]) for a in _SIGNED for b in _SIGNED
-        }
+        return {(a, b): _SIGNED[a] @ B[1:] @ _SIGNED[b] / (share[a] * share[b]) for a in _SIGNED for b in _SIGNED}
 
 
 class Signature(NamedTuple):
@@ -53,10 +49,7 @@ class Signature(NamedTuple):
 
 
 def signature(
-    model: Model,
-    states: ArrayLike | Sequence[ArrayLike],
-    mids: ArrayLike | Sequence[ArrayLike],
-    lags: int = 100,
+    model: Model, states: ArrayLike | Sequence[ArrayLike], mids: ArrayLike | Sequence[ArrayLike], lags: int = 100
 ) -> Signature:
     """The signature plot of `mids`, the mid before each event, and a model's (Eq. 20) with D_LF fitted to it."""
     days, prices = as_days(states, 4), [np.asarray(day, np.float64) for day in by_day(mids)]
@@ -70,10 +63,7 @@ def signature(
         raise InputError(f"a signature plot needs a price change, and a day of more than {lags} events")
     impact = float((steps * signs)[signs != 0].mean())
     spans = np.arange(1, lags + 1)
-    empirical = (
-        np.array([np.mean(np.concatenate([day[k:] - day[:-k] for day in prices]) ** 2) for k in spans])
-        / spans
-    )
+    empirical = np.array([np.mean(np.concatenate([day[k:] - day[:-k] for day in prices]) ** 2) for k in spans]) / spans
 
     moves = _SIGNED["C"] @ _joint(model, lags - 1) @ _SIGNED["C"]  # P(C) at lag 0, then P(C)^2 C_CC
     pairs = np.concatenate([[0], np.cumsum(np.cumsum(moves[1:]))])

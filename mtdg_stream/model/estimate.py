@@ -91,10 +91,7 @@ def _estimate(
     if model == "markov":
         return _markov(counts[1]), 6 if symmetric else m * (m - 1), "closed form", {}
 
-    from mtdg_stream.model import (
-        gmm,
-        mle,
-    )  # the solvers take time and memory that a serving process can spare
+    from mtdg_stream.model import gmm, mle  # the solvers take time and memory that a serving process can spare
 
     # The matrices are small: BLAS threads would only fight the service, or other fits, for the cores.
     with _thread_pools().limit(limits=1):
@@ -102,9 +99,7 @@ def _estimate(
             eta, A, estimates, status = mle.maximise(days, counts[1], order)
             return Model(eta, A), len(estimates), status, estimates._asdict()
         E = gmm.basis(eta, symmetric)
-        H, c = (
-            gmm.prediction_error(B, E, sum(map(len, days))) if model == "gmm" else gmm.moment_residuals(B, E)
-        )
+        H, c = gmm.prediction_error(B, E, sum(map(len, days))) if model == "gmm" else gmm.moment_residuals(B, E)
         return Model(eta, gmm.solve(H, c, eta, E, symmetric)), free + len(c), "solved", {}
 
 

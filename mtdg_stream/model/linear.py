@@ -78,9 +78,7 @@ class Model:
         for name in ("eta", "A"):
             object.__setattr__(self, name, np.array(getattr(self, name), np.float64, order="C"))
         if self.eta.ndim != 1 or self.A.shape[1:] != self.eta.shape * 2 or not self.A.size:
-            raise InputError(
-                f"eta {self.eta.shape} and A {self.A.shape} are not of shapes (m,) and (p, m, m)"
-            )
+            raise InputError(f"eta {self.eta.shape} and A {self.A.shape} are not of shapes (m,) and (p, m, m)")
 
     @property
     def order(self) -> int:
@@ -100,9 +98,7 @@ class Model:
         if np.abs(self.eta @ self.A).max() > _ROUNDING:
             raise FitError("invalid model: eta is not its stationary distribution")
         if self.least_probability < floor - 1e-12:
-            raise FitError(
-                f"invalid model: a probability can be {self.least_probability:.3g}, below {floor:g}"
-            )
+            raise FitError(f"invalid model: a probability can be {self.least_probability:.3g}, below {floor:g}")
 
     def forecast(self, history: ArrayLike) -> Floats:
         """The distribution of the event after `history`, which runs oldest first."""
@@ -157,14 +153,14 @@ class Model:
             if document.get("format") != FORMAT:
                 raise InputError("not a model file")
             if document["version"] > VERSION:
-                raise InputError(
-                    f"model format {document['version']} is newer than {VERSION}: upgrade mtdg-stream"
-                )
+                raise InputError(f"model format {document['version']} is newer than {VERSION}: upgrade mtdg-stream")
             parameters = document["parameters"]
             model = cls(
                 parameters["eta"],
                 parameters["A"],
-                *(str(document[key]) for key in ("id", "estimator", "price_change")),
+                id=str(document["id"]),
+                estimator=str(document["estimator"]),
+                price_change=str(document["price_change"]),
                 days=tuple(document["days"]),
                 report=msgspec.convert(document["fit"], FitReport | None),
                 network=np.array(parameters["network"], np.float64) if "network" in parameters else None,

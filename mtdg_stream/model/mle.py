@@ -90,9 +90,7 @@ def _objective(x: Floats, days: Sequence[States], order: int) -> tuple[float, Fl
 def _climb(start: Floats, days: Sequence[States], order: int, sample: States) -> Any:
     """A quasi-Newton search, in coordinates where the Fisher information at the start is the identity."""
     given = _given(*_matrices(_unbox(start), order), sample)
-    scores = (
-        np.array([_given(eta, A, sample) for eta, A in zip(*_derivatives(start, order), strict=True)]) / given
-    )
+    scores = np.array([_given(eta, A, sample) for eta, A in zip(*_derivatives(start, order), strict=True)]) / given
     values, vectors = np.linalg.eigh(scores @ scores.T / len(sample))
     axes = vectors / np.sqrt(np.maximum(values, 1e-4))
 
@@ -107,9 +105,7 @@ def _climb(start: Floats, days: Sequence[States], order: int, sample: States) ->
     inside = {"type": "ineq", "fun": lambda z: room + walls @ z, "jac": lambda z: walls}
     # A hundredth of a unit of log-likelihood is far inside the estimates' own error.
     options = {"ftol": 0.01 / sum(map(len, days)), "maxiter": 200}
-    result = minimize(
-        objective, np.zeros(len(start)), jac=True, method="SLSQP", constraints=inside, options=options
-    )
+    result = minimize(objective, np.zeros(len(start)), jac=True, method="SLSQP", constraints=inside, options=options)
     result.x = point(result.x)
     return result
 

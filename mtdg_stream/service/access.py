@@ -48,9 +48,7 @@ def access_to(config: Config) -> Access:
     except ValueError:
         parts = None
     if not parts or parts.scheme not in ("mqtt", "mqtts") or not parts.hostname:
-        raise InputError(
-            f"broker: {url!r} is not an address such as mqtt://127.0.0.1:1883 or mqtts://HOST:8883"
-        )
+        raise InputError(f"broker: {url!r} is not an address such as mqtt://127.0.0.1:1883 or mqtts://HOST:8883")
     if parts.scheme == "mqtt" and (config.ca_file or config.cert_file):
         raise InputError("ca_file and cert_file need an mqtts:// broker")
     tls = _tls(config) if parts.scheme == "mqtts" else None

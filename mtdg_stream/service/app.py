@@ -64,15 +64,11 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
         access, client_id = access_to(config), _client_id(config, store)
     else:
         client_id = uuid.uuid4().hex  # nobody else can guess it, and so take the session over
-        access = await stack.enter_async_context(
-            embedded_broker(config, client_id, hub.room, hub.tally.counts)
-        )
+        access = await stack.enter_async_context(embedded_broker(config, client_id, hub.room, hub.tally.counts))
 
     # When forecasts wait for the fits, there is nothing to give way to.
     niceness = 10 if config.swap == "when-ready" else 0
-    workers = [
-        Worker(fit, config.model, seconds(config.fit_timeout), niceness) for _ in range(config.fit_workers)
-    ]
+    workers = [Worker(fit, config.model, seconds(config.fit_timeout), niceness) for _ in range(config.fit_workers)]
     for worker in workers:
         stack.callback(worker.stop)
         worker.start()
@@ -82,9 +78,7 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
     wanted = filters(config, "feed")
     stale = sorted({*(store.recall("filters") or ())} - {*wanted})
     will = status_topic(config), encode({"state": "offline"})
-    hub.session = session = Session(
-        access, wanted, hub.on_message, client_id=client_id, will=will, stale_filters=stale
-    )
+    hub.session = session = Session(access, wanted, hub.on_message, client_id=client_id, will=will, stale_filters=stale)
     hub.journal = Journal(store, session, config.record)
     stack.callback(hub.journal.close)
     monitor, page = Monitor(hub), None
@@ -129,9 +123,7 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
     tasks += [group.create_task(run_sources())] if sources else []
     gc.freeze()  # or a full collection would walk the libraries' objects in the middle of the feed
     stack.callback(gc.unfreeze)
-    log.info(
-        "online: %s broker at %s, state in %s", "the" if config.broker else "embedded", access, store.folder
-    )
+    log.info("online: %s broker at %s, state in %s", "the" if config.broker else "embedded", access, store.folder)
     if page:
         log.info("live page at %s", page)
     return service
@@ -166,9 +158,7 @@ def _restore(hub: Hub, store: Store) -> None:
 async def _leave(hub: Hub, monitor: Monitor) -> None:
     hub.is_taking = False
     parcels = [parcel for lane in hub.lanes.values() for parcel in lane.backlog]
-    if lost := sum(
-        len(p.messages) - p.taken for p in parcels if p.receipt is None or hub.config.broker is None
-    ):
+    if lost := sum(len(p.messages) - p.taken for p in parcels if p.receipt is None or hub.config.broker is None):
         log.warning("stopping with %d messages not taken, which their source will not send again", lost)
     await monitor.make_round()
     await hub.journal.commit()

@@ -85,12 +85,8 @@ class _Broker(Broker):  # type: ignore[misc]
         assert task
         self.clients[task] = writer
         try:
-            with suppress(
-                Exception, asyncio.CancelledError
-            ):  # a client's end, however abrupt, is its own affair
-                await self.external_connected(
-                    _Connection(reader, writer, self), StreamWriterAdapter(writer), "default"
-                )
+            with suppress(Exception, asyncio.CancelledError):  # a client's end, however abrupt, is its own affair
+                await self.external_connected(_Connection(reader, writer, self), StreamWriterAdapter(writer), "default")
         finally:
             del self.clients[task]
             writer.transport.abort()
@@ -98,13 +94,9 @@ class _Broker(Broker):  # type: ignore[misc]
     async def _authenticate(self, session: Any, _: Any) -> bool:
         if self._login[1] is None:
             return True
-        return hmac.compare_digest(
-            repr(self._login).encode(), repr((session.username, session.password)).encode()
-        )
+        return hmac.compare_digest(repr(self._login).encode(), repr((session.username, session.password)).encode())
 
-    async def _handle_client_session(
-        self, reader: _Connection, writer: Any, session: Any, *rest: Any
-    ) -> None:
+    async def _handle_client_session(self, reader: _Connection, writer: Any, session: Any, *rest: Any) -> None:
         session.delivered_message_queue, session.clean_session = reader, True
         await super()._handle_client_session(reader, writer, session, *rest)
 
@@ -140,14 +132,10 @@ class _Broker(Broker):  # type: ignore[misc]
         packet_id = session.next_packet_id if qos else None
         transport.write(PublishPacket.build(topic, data, packet_id, False, min(qos, 1), retained).to_bytes())
 
-    async def _broadcast_message(
-        self, session: Any, topic: str, data: bytes, force_qos: int | None = None
-    ) -> None:
+    async def _broadcast_message(self, session: Any, topic: str, data: bytes, force_qos: int | None = None) -> None:
         self.route(topic, data, force_qos or 0, False)  # only last wills come this way
 
-    async def _publish_retained_messages_for_subscription(
-        self, subscription: tuple[str, int], session: Any
-    ) -> None:
+    async def _publish_retained_messages_for_subscription(self, subscription: tuple[str, int], session: Any) -> None:
         name, qos = subscription
         if any(subscriber is session for subscriber, _ in self._subscriptions.get(name, ())):
             for topic, message in self._retained_messages.items():

@@ -55,9 +55,7 @@ async def subscription(config: Config, access: Access) -> AsyncIterator[AsyncIte
         yield forecasts()
 
 
-async def subscribe(
-    *symbols: str, broker: str | None = None, **settings: Any
-) -> AsyncGenerator[Forecast, None]:
+async def subscribe(*symbols: str, broker: str | None = None, **settings: Any) -> AsyncGenerator[Forecast, None]:
     """The forecasts for `symbols`, or for all, starting with those that stand. Reconnects by itself.
 
     Keywords are settings such as `prefix` and `ca_file`, over those in the environment. docs/python.md has

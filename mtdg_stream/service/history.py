@@ -31,9 +31,7 @@ def load_history(hub: Hub) -> None:
             engine = Engine(tape.symbol, settings)
             for columns in tape.days():
                 if columns.ts[-1] > hub.clock():
-                    raise InputError(
-                        f"the history of {tape.symbol} reaches into the future: check its times, and --tz"
-                    )
+                    raise InputError(f"the history of {tape.symbol} reaches into the future: check its times, and --tz")
                 for _ in engine.run(columns):
                     pass
             engine.close_day()

@@ -82,9 +82,7 @@ class Hub:
         if lane and self.inbox_bytes > (INBOX_LIMIT if is_held_back else INBOX_DROP):
             self.tally.refuse(symbol, "overflow", "the feed is too far ahead of the service", len(messages))
         elif lane:
-            lane.backlog.append(
-                Parcel(messages, size + _PARCEL_OVERHEAD, receipt, arrived or time.perf_counter())
-            )
+            lane.backlog.append(Parcel(messages, size + _PARCEL_OVERHEAD, receipt, arrived or time.perf_counter()))
             self.inbox_bytes += size + _PARCEL_OVERHEAD
             lane.heard_at = self.clock()
             self.advance(lane)
@@ -98,9 +96,7 @@ class Hub:
         elif not self.owns(symbol):
             self.tally.refuse(symbol, "not_owned", "it is not among this instance's symbols", messages)
         elif len(self.lanes) >= self.config.max_symbols:
-            self.tally.refuse(
-                symbol, "too_many_symbols", f"max_symbols is {self.config.max_symbols}", messages
-            )
+            self.tally.refuse(symbol, "too_many_symbols", f"max_symbols is {self.config.max_symbols}", messages)
         else:
             return self.add_lane(symbol)
         return None
@@ -193,12 +189,7 @@ class Hub:
             except FitError as error:
                 lane.engine.give_up(job)
                 self.tally.counts["fit_failures"] += 1
-                log.error(
-                    "%s: the fit failed, and %s stays in service: %s",
-                    lane.symbol,
-                    lane.engine.model_id,
-                    error,
-                )
+                log.error("%s: the fit failed, and %s stays in service: %s", lane.symbol, lane.engine.model_id, error)
             else:
                 assert lane.served
                 self.tally.counts["swaps"] += 1

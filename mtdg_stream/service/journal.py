@@ -62,10 +62,7 @@ class Journal:
             delivered if delivered >= self._left_through else 0,
             {path: lines for lane in self._lanes for path, lines in self._recording(lane).items()},
         )
-        self._in_progress = (
-            asyncio.wrap_future(self._thread.submit(self._store.commit, changes)),
-            self._receipts,
-        )
+        self._in_progress = (asyncio.wrap_future(self._thread.submit(self._store.commit, changes)), self._receipts)
         self._lanes, self._receipts, self._stored_through = {}, [], self._session.published
         await self._finish()
 

@@ -41,10 +41,7 @@ class _Snapshot(msgspec.Struct):
 class Lane:
     def __init__(self, symbol: str, config: Config, refuse: Refuse) -> None:
         self.symbol, self.engine, self.refuse = symbol, Engine(symbol, config), refuse
-        self.forecast_topic, self.model_topic = (
-            topic(config, "forecast", symbol),
-            topic(config, "model", symbol),
-        )
+        self.forecast_topic, self.model_topic = (topic(config, "forecast", symbol), topic(config, "model", symbol))
         self.backlog: deque[Parcel] = deque()
         self.is_live, self.heard_at = False, 0
         self.served: Served | None = None
@@ -86,9 +83,7 @@ class Lane:
         """Holds a leap back, and refuses the one that is held if the feed goes on from where it was."""
         newest = self.engine["ts"]
         if self._leap and message != self._leap and message.ts > newest:
-            self.refuse(
-                "future", f"ts {self._leap.ts} leaps into the future, and the next message did not follow it"
-            )
+            self.refuse("future", f"ts {self._leap.ts} leaps into the future, and the next message did not follow it")
             self._leap = None
         if newest and newest + LEAP < message.ts < now - LIVE:
             self._leap = message
@@ -100,9 +95,7 @@ class Lane:
             if self._waits_for_fits and self.engine.fit_is_due:
                 return False
         forecasts += (
-            self.engine.push(message)
-            if self.accepted is None
-            else self._push_and_record(message, self.accepted)
+            self.engine.push(message) if self.accepted is None else self._push_and_record(message, self.accepted)
         )
         if is_new_day:
             self._day_end = self.engine["end"]
@@ -152,12 +145,7 @@ class Lane:
     def restore(self, stored: StoredSymbol) -> None:
         own, engine = msgspec.msgpack.decode(stored.lane, type=_Snapshot), self.engine
         engine.restore(stored.engine, stored.days, stored.model)
-        self.is_live, self._leap, self.served, self._day_end = (
-            own.is_live,
-            own.leap,
-            stored.served,
-            engine["end"],
-        )
+        self.is_live, self._leap, self.served, self._day_end = (own.is_live, own.leap, stored.served, engine["end"])
         self._stored_states, self._stored_inputs = len(engine.states), len(engine.inputs)
         if own.fitted_as != self._fitted_as:
             engine.refit_now()

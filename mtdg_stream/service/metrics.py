@@ -37,18 +37,12 @@ class Metrics(Collector):
         yield from self._histograms
         for name, value in status["counters"].items():
             yield CounterMetricFamily(f"mtdg_{name}", f"The status counter {name}", value)
-        yield _family(
-            CounterMetricFamily, "skipped", "Messages that made no event", "reason", status["skipped"]
-        )
-        yield _family(
-            CounterMetricFamily, "refused", "Input that was not accepted", "reason", status["refused"]
-        )
-        yield _family(
-            GaugeMetricFamily, "queue_depth_bytes", "What waits in each queue", "queue", self._queues
-        )
+        yield _family(CounterMetricFamily, "skipped", "Messages that made no event", "reason", status["skipped"])
+        yield _family(CounterMetricFamily, "refused", "Input that was not accepted", "reason", status["refused"])
+        yield _family(GaugeMetricFamily, "queue_depth_bytes", "What waits in each queue", "queue", self._queues)
         yield GaugeMetricFamily("mtdg_fits_pending", "Refits queued or running", status["fits_pending"])
         yield GaugeMetricFamily("mtdg_broker_connected", "1 while the broker is connected", self._connected)
-        by_symbol = {
+        by_symbol: dict[str, Mapping[str, float | None]] = {
             "feed_silence_seconds": {s: monitor.silence_of(lanes[s]) for s, _ in self._watches},
             "model_age_seconds": {s: monitor.model_age_of(lanes[s]) for s, _ in self._watches},
             "alarms": {s: len(watch.alarms) for s, watch in self._watches},
@@ -57,6 +51,4 @@ class Metrics(Collector):
         for name in ("cross_entropy", "recent_cross_entropy", "baseline", "scored"):
             by_symbol[name] = {s: getattr(watch.forecast, name, None) for s, watch in self._watches}
         for name, values in by_symbol.items():
-            yield _family(
-                GaugeMetricFamily, name, f"Each symbol's {name.replace('_', ' ')}", "symbol", values
-            )
+            yield _family(GaugeMetricFamily, name, f"Each symbol's {name.replace('_', ' ')}", "symbol", values)

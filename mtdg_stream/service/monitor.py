@@ -52,10 +52,7 @@ class Monitor:
         self.totals = Counter(dict.fromkeys(SKIPS + TALLIES, 0))
         for watch in self.watches.values():
             self.totals.update(watch.counters)
-        self._calendar, self._silence = (
-            Calendar(hub.config.hours, hub.config.tz),
-            nanoseconds(hub.config.silence),
-        )
+        self._calendar, self._silence = (Calendar(hub.config.hours, hub.config.tz), nanoseconds(hub.config.silence))
         self._published = b""
 
     async def run(self) -> None:
@@ -89,9 +86,7 @@ class Monitor:
                     self.hub.tally.warn(name, lane.symbol, _EXPLANATIONS[name].format(more))
                 elif name == "no_quote" and count >= 10 and not lane.engine["n"]:
                     self.hub.tally.warn(
-                        name,
-                        lane.symbol,
-                        'trades but no quotes: if there are none, set price_change = "trade-price"',
+                        name, lane.symbol, 'trades but no quotes: if there are none, set price_change = "trade-price"'
                     )
                 elif name == "sides_disagree" and count > 100 + watch.counters["sides_agree"]:
                     self.hub.tally.warn(
@@ -113,11 +108,7 @@ class Monitor:
             1e-9 if "worse_than_baseline" in watch.alarms else ALARM_MARGIN
         )
         self._alarm(
-            lane,
-            watch,
-            "worse_than_baseline",
-            is_worse,
-            f"the recent loss is {excess:.3f} above the baseline's",
+            lane, watch, "worse_than_baseline", is_worse, f"the recent loss is {excess:.3f} above the baseline's"
         )
 
     def _is_silent(self, lane: Lane) -> bool:

@@ -99,12 +99,7 @@ class Session:
         stale_filters: Sequence[str] = (),
     ) -> None:
         """With a `client_id` the broker keeps the session, and queues for it, between connections."""
-        self.access, self._filters, self._stale_filters, self._receive = (
-            access,
-            filters,
-            stale_filters,
-            receive,
-        )
+        self.access, self._filters, self._stale_filters, self._receive = (access, filters, stale_filters, receive)
         self._client_id, self._will = client_id, will
         self.on_connect: Callable[[], None] = lambda: None
         self.on_delivery: Callable[[], None] = lambda: None
@@ -199,7 +194,7 @@ class Session:
 
     def _on_message(self, paho: Paho, _: object, message: MQTTMessage) -> None:
         self._receive(
-            message.topic, message.payload, (paho, message.mid) if message.qos else None, message.retain
+            message.topic, bytes(message.payload), (paho, message.mid) if message.qos else None, message.retain
         )
 
     def _on_publish(self, paho: Paho, _: object, mid: int, *__: object) -> None:
@@ -213,9 +208,7 @@ class Session:
     def _send(self) -> None:
         while self._link and self._waiting and len(self._flying) < IN_FLIGHT:
             message = self._waiting.popleft()
-            self._flying[self._link.paho.publish(message.topic, message.payload, 1, message.retain).mid] = (
-                message
-            )
+            self._flying[self._link.paho.publish(message.topic, message.payload, 1, message.retain).mid] = message
 
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Never waits. The caller keeps `queued_bytes` within bounds."""

@@ -28,9 +28,7 @@ def _too_deep(payload: bytes) -> bool:
     ):
         return False
     text = np.frombuffer(_STRING.sub(b"", payload), np.uint8) | 0x20  # folds [ and ] onto { and }
-    return bool(
-        np.cumsum((text == ord("{")).astype(np.int32) - (text == ord("}"))).max(initial=0) > MAX_NESTING
-    )
+    return bool(np.cumsum((text == ord("{")).astype(np.int32) - (text == ord("}"))).max(initial=0) > MAX_NESTING)
 
 
 def decode(payload: bytes, refuse: Refuse) -> list[Message]:

@@ -27,9 +27,7 @@ LONGEST_PAUSE = 60 * SECOND
 _STATUS_SECONDS = 3
 
 
-def payloads(
-    days: Iterable[Columns], speed: float | None, size: int = _ARRAY
-) -> Iterator[tuple[int, int, bytes]]:
+def payloads(days: Iterable[Columns], speed: float | None, size: int = _ARRAY) -> Iterator[tuple[int, int, bytes]]:
     """Each payload's last time, its number of messages, and its JSON. `seq` counts from 1."""
     seq = 1
     for day in days:
@@ -38,8 +36,7 @@ def payloads(
             stop = min(start + size, len(times))
             if speed:
                 stop = min(
-                    stop,
-                    int(np.searchsorted(times, times[start] + int(min(_TICK * speed, 60) * SECOND), "right")),
+                    stop, int(np.searchsorted(times, times[start] + int(min(_TICK * speed, 60) * SECOND), "right"))
                 )
             messages = day.messages(start, stop, seq)
             yield int(times[stop - 1]), len(messages), encode(messages if len(messages) > 1 else messages[0])
@@ -64,16 +61,12 @@ async def play(
         with suppress(msgspec.MsgspecError, AttributeError, IndexError):
             value = msgspec.json.decode(payload)
             if name.startswith(topic(config, "forecast", "")):
-                retained.setdefault(
-                    symbol_of(name), (value[-1] if isinstance(value, list) else value).get("ts")
-                )
+                retained.setdefault(symbol_of(name), (value[-1] if isinstance(value, list) else value).get("ts"))
             elif value.get("state") == "online":
                 is_online.set()
 
     # Retained messages come in the order of the filters, so the forecasts are in when the status is.
-    session = Session(
-        access, [*(topic(config, "forecast", s) for s in tapes), f"{status_topic(config)}/#"], receive
-    )
+    session = Session(access, [*(topic(config, "forecast", s) for s in tapes), f"{status_topic(config)}/#"], receive)
     async with session.open():
         try:
             await asyncio.wait_for(is_online.wait(), _STATUS_SECONDS)

@@ -19,9 +19,7 @@ _STARTUP_SECONDS = 300  # a first start compiles
 
 
 def _work(pipe: Connection, fit: Fit, model: str, niceness: int) -> None:
-    signal.signal(
-        signal.SIGINT, signal.SIG_IGN
-    )  # Ctrl-C reaches the whole group; the service ends this process
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the service ends this process
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with suppress(FitError):
         refit(FitJob((Day("warm-up", bytes(range(4)) * 8),), model, 2, "mid"))
@@ -82,11 +80,7 @@ class Worker:
             result = await asyncio.wait_for(asyncio.to_thread(exchange, self._pipe), self._timeout)
         except (EOFError, OSError) as error:
             self.stop()
-            cause = (
-                f"it took more than {self._timeout:g} s"
-                if isinstance(error, TimeoutError)
-                else "its process died"
-            )
+            cause = f"it took more than {self._timeout:g} s" if isinstance(error, TimeoutError) else "its process died"
             raise FitError(cause) from None
         if not isinstance(result, Model):
             raise FitError(result if isinstance(result, str) else "it returned no model")

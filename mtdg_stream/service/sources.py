@@ -53,14 +53,13 @@ def sources_of(config: Config) -> list[Source]:
 
 def _urls(config: Config, market: str, symbols: list[str]) -> list[str]:
     if market == "binance":
-        base, routes = config.binance_url, {"": ("trade", "bookTicker")}
+        base, routes = config.binance_url, {"": ["trade", "bookTicker"]}
     else:
-        base, routes = config.binance_futures_url, {"/market": ("aggTrade",), "/public": ("bookTicker",)}
+        base, routes = config.binance_futures_url, {"/market": ["aggTrade"], "/public": ["bookTicker"]}
     if not re.match(r"wss?://\S+$", base):
         raise InputError(f"{base!r} is not a WebSocket address such as wss://stream.binance.com:9443")
     streams = {
-        route: "/".join(f"{symbol}@{kind}" for symbol in symbols for kind in kinds)
-        for route, kinds in routes.items()
+        route: "/".join(f"{symbol}@{kind}" for symbol in symbols for kind in kinds) for route, kinds in routes.items()
     }
     return [f"{base.rstrip('/')}{route}/stream?streams={names}" for route, names in streams.items()]
 
@@ -146,8 +145,5 @@ def _take_line(line: bytes, hub: Hub) -> None:
         hub.take(symbol, messages, len(line), is_held_back=True)
     else:
         hub.tally.refuse(
-            "standard input",
-            "bad_symbol",
-            'a line needs one "symbol", or the service one --symbol',
-            len(messages),
+            "standard input", "bad_symbol", 'a line needs one "symbol", or the service one --symbol', len(messages)
         )

@@ -102,9 +102,7 @@ class Store:
         with self._reported(), ExitStack() as stack:
             self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
             self._lock(
-                stack.enter_context(
-                    closing(sqlite3.connect(self.folder / "lock", timeout=0, check_same_thread=False))
-                )
+                stack.enter_context(closing(sqlite3.connect(self.folder / "lock", timeout=0, check_same_thread=False)))
             )
             is_new = not self._path.exists() or self._inspect()
             self._db = stack.enter_context(closing(sqlite3.connect(self._path, check_same_thread=False)))
@@ -162,9 +160,7 @@ class Store:
             if row and db.execute("SELECT 1 FROM symbols").fetchone():
                 stored, wanted = msgspec.json.decode(row[0]), _rules(self._config)
                 if changed := [
-                    f"{key} = {stored[key]} (not {wanted[key]})"
-                    for key in stored
-                    if stored[key] != wanted[key]
+                    f"{key} = {stored[key]} (not {wanted[key]})" for key in stored if stored[key] != wanted[key]
                 ]:
                     raise InputError(
                         f"{self.folder} was made under other labelling rules, {', '.join(changed)}: "
@@ -254,14 +250,11 @@ class Store:
         for model in changes.models:
             db.execute("INSERT INTO models VALUES (?, ?, ?, ?, ?)", (symbol, *model))
         if changes.closed:
-            oldest = self._oldest(
-                symbol, max(self._config.keep_days, self._config.window) + bool(today.states)
-            )
+            oldest = self._oldest(symbol, max(self._config.keep_days, self._config.window) + bool(today.states))
             db.execute("DELETE FROM days WHERE symbol = ? AND date < ?", (symbol, oldest))
             newest_model = "SELECT max(rowid) FROM models WHERE symbol = ?1"
             db.execute(
-                f"DELETE FROM models WHERE symbol = ?1 AND date < ?2 AND rowid < ({newest_model})",
-                (symbol, oldest),
+                f"DELETE FROM models WHERE symbol = ?1 AND date < ?2 AND rowid < ({newest_model})", (symbol, oldest)
             )
 
     def _write_recording(self, additions: list[tuple[str, int, bytes]]) -> None:

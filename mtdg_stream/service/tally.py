@@ -24,10 +24,7 @@ class Tally:
             registry=None,
         )
         self.fit_seconds = Histogram(
-            "mtdg_refit_seconds",
-            "Time of a refit",
-            buckets=(0.1, 0.25, 0.5, 1, 2, 5, 15, 60, 600),
-            registry=None,
+            "mtdg_refit_seconds", "Time of a refit", buckets=(0.1, 0.25, 0.5, 1, 2, 5, 15, 60, 600), registry=None
         )
         self._lines: Counter[str] = Counter()
         self._period_end = 0.0

@@ -17,9 +17,7 @@ from mtdg_stream.service.metrics import Metrics
 from mtdg_stream.service.monitor import ROUND_SECONDS, Monitor
 
 _CARDS = 24
-_POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
-)
+_POLICY = "default-src 'none'; script-src 'self'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
 
 
 def _live(monitor: Monitor, search: str) -> dict[str, Any]:
@@ -51,18 +49,14 @@ def _application(monitor: Monitor) -> web.Application:
 
     async def health(_: web.Request) -> web.Response:
         is_up = monitor.hub.session.connected.is_set()
-        return web.json_response(
-            monitor.status("online" if is_up else "offline"), status=200 if is_up else 503
-        )
+        return web.json_response(monitor.status("online" if is_up else "offline"), status=200 if is_up else 503)
 
     async def live(request: web.Request) -> web.Response:
         nonlocal cached
         search = request.query.get("search", "")
         if time.monotonic() > cached[0] + ROUND_SECONDS or search != cached[1]:
             cached = time.monotonic(), search, encode(_live(monitor, search))
-        return web.Response(
-            body=cached[2], content_type="application/json", headers={"Cache-Control": "no-store"}
-        )
+        return web.Response(body=cached[2], content_type="application/json", headers={"Cache-Control": "no-store"})
 
     def asset(name: str, kind: str) -> Any:
         body = files(__package__).joinpath(name).read_bytes()
