@@ -41,6 +41,11 @@ def jit(function: F) -> F:
     return _compile(function)
 
 
+def jit_lean(function: F) -> F:
+    """For code that allocates nothing. It goes without reference counts, which cost more than a step's work."""
+    return _compile(function, _nrt=False)
+
+
 def jit_simd(function: F) -> F:
-    """Like `jit`, but sums may be reordered so that they vectorise."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+    """Like `jit_lean`, but sums may be reordered so that they vectorise."""
+    return _compile(function, _nrt=False, fastmath={"reassoc", "contract", "nsz"})

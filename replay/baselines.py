@@ -65,8 +65,12 @@ async def echo_relay(port: int) -> None:
     ) as client:
         await client.subscribe("echo/feed/+", qos=1)
         print("online:", flush=True)
-        async for message in client.messages:
-            await client.publish(message.topic.value.replace("feed", "forecast"), message.payload, qos=1, retain=True)
+        in_flight = asyncio.Semaphore(8)  # waiting for each acknowledgement would make it too easy to beat
+        async with asyncio.TaskGroup() as group:
+            async for message in client.messages:
+                await in_flight.acquire()
+                echo = client.publish(message.topic.value.replace("feed", "forecast"), message.payload, 1, True)
+                group.create_task(echo).add_done_callback(lambda _: in_flight.release())
 
 
 if __name__ == "__main__":

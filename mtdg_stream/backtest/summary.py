@@ -5,7 +5,7 @@ import msgspec
 from mtdg_stream.backtest.results import FileSummary, Inspection, Summary
 from mtdg_stream.engine.machine import Engine
 from mtdg_stream.engine.state import SKIPS
-from mtdg_stream.feeds.tape import SymbolTape
+from mtdg_stream.feeds.merge import SymbolTape
 
 
 def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:

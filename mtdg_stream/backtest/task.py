@@ -15,7 +15,8 @@ from mtdg_stream.backtest.walk import Events, Walk
 from mtdg_stream.config import Settings
 from mtdg_stream.errors import InputError
 from mtdg_stream.feeds.formats import TapeFile
-from mtdg_stream.feeds.tape import Progress, SymbolTape, Tape, no_progress
+from mtdg_stream.feeds.merge import SymbolTape
+from mtdg_stream.feeds.tape import Progress, Tape, no_progress
 
 
 @dataclass(frozen=True)

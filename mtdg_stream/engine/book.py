@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mtdg_stream.engine.state import RING, fields
-from mtdg_stream.jit import jit
+from mtdg_stream.jit import jit_lean
 from mtdg_stream.model.linear import FLOOR
 from mtdg_stream.model.network import HIDDEN, INPUTS, ONLINE_RATE, SHAPE, forward, learn
 
@@ -37,17 +37,23 @@ BOOK = np.dtype(
 )
 
 
-@jit
+@jit_lean
+def copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(INPUTS):
+        target[i] = source[i]
+
+
+@jit_lean
 def _sign(x: float) -> float:
     return 1.0 * (x > 0) - 1.0 * (x < 0)
 
 
-@jit
+@jit_lean
 def _clip(x: float) -> float:
     return min(max(x, -3.0), 3.0)
 
 
-@jit
+@jit_lean
 def take_quote(b: Any, bid: int, ask: int, bid_size: float, ask_size: float) -> bool:
     """Whether the quote changed anything. A size of NaN or 0 leaves the known one standing."""
     was_crossed, b.is_crossed = b.is_crossed, not 0 < bid < ask
@@ -78,10 +84,10 @@ def take_quote(b: Any, bid: int, ask: int, bid_size: float, ask_size: float) -> 
     return True
 
 
-@jit
+@jit_lean
 def settle(b: Any, state: int) -> None:
     """Learn from the open event, now that its state is known."""
-    b.settled[:] = b.met
+    copy(b.met, b.settled)
     if b.met_sign:
         learn(b.weights, b.met, b.hidden, state if b.met_sign > 0 else 3 - state, ONLINE_RATE, 0.0)
     sign, moved = 1.0 if state > 1 else -1.0, 1.0 * (state in (0, 3))
@@ -90,7 +96,7 @@ def settle(b: Any, state: int) -> None:
             b.averages[k, j] += (value - b.averages[k, j]) / _SPANS[k]
 
 
-@jit
+@jit_lean
 def take_fill(b: Any, s: Any, size: float, opens: bool) -> None:
     if opens:
         _open_event(b, s)
@@ -101,11 +107,12 @@ def take_fill(b: Any, s: Any, size: float, opens: bool) -> None:
     b.inputs[7] = min(math.log(b.fills), 3.0)
 
 
-@jit
+@jit_lean
 def _open_event(b: Any, s: Any) -> None:
     """Bring the slow averages up to date, and set the inputs that stay the same until the next event."""
     x, sign = b.inputs, s.sign
-    b.met[:], b.met_sign = x, b.sign
+    copy(x, b.met)
+    b.met_sign = b.sign
     b.events += 1
     slow = 1 / min(b.events, _SLOW)
     if b.volume:
@@ -136,7 +143,7 @@ def _open_event(b: Any, s: Any) -> None:
         x[28 + 3 * lag] = 2 * (b.averages[lag, 2] - b.averages[3, 2]) if lag < 3 else b.averages[3, 2]
 
 
-@jit
+@jit_lean
 def _read_book(b: Any, s: Any, moved: bool) -> None:
     """Set the inputs that quotes change."""
     x, sign, hit = b.inputs, s.sign, int(s.sign > 0)
@@ -171,7 +178,7 @@ def _read_book(b: Any, s: Any, moved: bool) -> None:
         x[at + 14] = max(-size - 0.5, 0.0)
 
 
-@jit
+@jit_lean
 def correct(b: Any, s: Any, linear: tuple[float, float, float, float], state: int) -> tuple[float, float, float, float]:
     """The forecast, from the linear one and the book. `state` is the open event's."""
     x = b.inputs
@@ -186,7 +193,7 @@ def correct(b: Any, s: Any, linear: tuple[float, float, float, float], state: in
     return FLOOR + room * p0, FLOOR + room * p1, FLOOR + room * p2, FLOOR + room * p3
 
 
-@jit
+@jit_lean
 def close(b: Any, forget_prices: bool) -> None:
     b.inputs[:], b.sign = 0, 0
     if forget_prices:

@@ -5,18 +5,18 @@ Each function takes `s`, one symbol's STATE record.
 
 from typing import Any
 
-from mtdg_stream.jit import jit
+from mtdg_stream.jit import jit_lean
 
 NO_SEQ = -1
 
 
-@jit
+@jit_lean
 def fixed(price: float) -> int:
     """Rule 1: in floats, two books with one mid can sum differently."""
     return int(price * 1e9 + 0.5)
 
 
-@jit
+@jit_lean
 def admit(s: Any, ts: int, seq: int) -> bool:
     """Whether a message is new. Counts duplicates, late messages, gaps and restarted publishers."""
     numbered = seq != NO_SEQ and s.seq != NO_SEQ
@@ -42,7 +42,7 @@ def admit(s: Any, ts: int, seq: int) -> bool:
     return True
 
 
-@jit
+@jit_lean
 def take_quote(s: Any, bid: int, ask: int) -> None:
     """Rule 2."""
     s.quote_is_valid = 0 < bid < ask
@@ -52,7 +52,7 @@ def take_quote(s: Any, bid: int, ask: int) -> None:
         s.invalid_quotes += 1
 
 
-@jit
+@jit_lean
 def sign_trade(s: Any, price: int, side: int) -> int:
     """Rule 3: 1 for a buy, -1 for a sell, 0 for a trade that is skipped."""
     if s.trade_price and price != s.trade_price:
@@ -79,13 +79,13 @@ def sign_trade(s: Any, price: int, side: int) -> int:
     return 0
 
 
-@jit
+@jit_lean
 def is_fill(s: Any, ts: int, sign: int) -> bool:
     """Rule 4: whether a trade belongs to the open event."""
     return bool(sign == s.sign and abs(ts - s.event_ts) <= s.merge_window)
 
 
-@jit
+@jit_lean
 def take_fill(s: Any, ts: int, price: int, sign: int, opens: bool) -> None:
     if opens:
         s.sign, s.event_ts = sign, ts
@@ -96,7 +96,7 @@ def take_fill(s: Any, ts: int, price: int, sign: int, opens: bool) -> None:
         s.last_sell = price
 
 
-@jit
+@jit_lean
 def open_state(s: Any) -> int:
     """Rules 5 and 6: the open event's state, were it settled now."""
     now = (s.last_buy if s.sign > 0 else s.last_sell) if s.by_trade_price else s.mid
@@ -104,7 +104,7 @@ def open_state(s: Any) -> int:
     return 2 + moved if s.sign > 0 else 1 - moved
 
 
-@jit
+@jit_lean
 def forget_prices(s: Any) -> None:
     """Rule 7: nothing carries over a close."""
     s.mid = s.quote_is_valid = s.trade_price = s.tick_sign = s.last_buy = s.last_sell = 0

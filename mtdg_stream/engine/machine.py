@@ -3,11 +3,9 @@
 It never fits. It says when a fit is due, hands out the job, and takes the result between two messages.
 """
 
-import math
-import struct
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import msgspec
 import numba
@@ -30,7 +28,6 @@ FIRST_FIT = 2000
 _NEVER = 2**62
 _BATCH_FORECASTS = 2**15
 _SIDES = {"buy": 1, "sell": -1, None: 0}
-_read_row = struct.Struct("6q9d").unpack_from
 
 
 class _Snapshot(msgspec.Struct):
@@ -45,16 +42,13 @@ _LAYOUTS = {dtype: msgspec.Raw(msgspec.msgpack.encode(state.layout(dtype))) for 
 
 
 @cache
-def _compiled_step(with_book: bool) -> Callable[..., int]:
-    """`step` without numba's search for a matching signature, which takes longer than the step itself."""
-    arrays = [
-        numba.from_dtype(STATE)[::1],
-        numba.float64[:, :, ::1],
-        numba.from_dtype(BOOK)[::1] if with_book else numba.none,
-    ]
-    whole, real = numba.int64, numba.float64
-    scalars = [whole, numba.boolean, whole, whole, real, real, whole, real, real, real, real]
-    return step.step.compile((*arrays, numba.from_dtype(PUBLISHED)[::1], *scalars))  # type: ignore[attr-defined,no-any-return]
+def _compiled_step(with_book: bool) -> Callable[..., Any]:
+    """`step_once` without numba's search for a matching signature, which takes longer than the step itself."""
+    books = numba.from_dtype(BOOK)[::1] if with_book else numba.none
+    arrays = numba.from_dtype(STATE)[::1], numba.float64[:, :, ::1], books, numba.from_dtype(PUBLISHED)[::1]
+    whole, real = numba.int64, numba.optional(numba.float64)
+    dispatcher: Any = step.step_once
+    return cast(Callable[..., Any], dispatcher.compile((*arrays, whole, numba.optional(whole), real, real, whole, *[real] * 4)))
 
 
 class Engine:
@@ -73,7 +67,6 @@ class Engine:
         self._s: Any = self._S[0]
         self._books = np.zeros(1, BOOK) if settings.model == "book" else None
         self._out = np.zeros(2, PUBLISHED)
-        self._out_bytes = self._out.view(np.uint8).data
         self._step = _compiled_step(self._books is not None)
         self._last: Outcome | None = None
         self._set(seq=NO_SEQ, revision=-1, is_warmup=1, eta=0.25, frequencies=0.25)
@@ -104,78 +97,53 @@ class Engine:
 
     def push(self, message: Message) -> list[Forecast]:
         """Take one trade or quote, and return the forecasts that it gives rise to, oldest first."""
-        seq, bid, ask, bid_size, ask_size = (message.seq, message.bid, message.ask, message.bid_size, message.ask_size)
-        nan = math.nan
-        if is_trade := isinstance(message, Trade):
-            price, size, side = message.price, message.size, _SIDES.get(message.side)
-        else:
-            price, size, side = nan, nan, 0
+        m, step_once = message, self._step
         try:
-            count = self._step(
-                self._S,
-                self._A,
-                self._books,
-                self._out,
-                0,
-                is_trade,
-                message.ts,
-                NO_SEQ if seq is None else seq,
-                price,
-                nan if size is None else size,
-                side,
-                nan if bid is None else bid,
-                nan if ask is None else ask,
-                nan if bid_size is None else bid_size,
-                nan if ask_size is None else ask_size,
-            )
-        except (TypeError, ValueError, OverflowError):
-            count = step.BAD_VALUE
-        if not count:
+            if isinstance(m, Trade):
+                row = step_once(
+                    self._S, self._A, self._books, self._out,
+                    m.ts, m.seq, m.price, m.size, _SIDES[m.side], m.bid, m.ask, m.bid_size, m.ask_size,
+                )  # fmt: skip
+            else:
+                row = step_once(
+                    self._S, self._A, self._books, self._out,
+                    m.ts, m.seq, None, None, 0, m.bid, m.ask, m.bid_size, m.ask_size,
+                )  # fmt: skip
+        except (KeyError, TypeError, ValueError, OverflowError):
+            raise InputError(f"{self.symbol}: {value_fault(m)}") from None
+        if row is None:
             return []
-        if count == step.NEW_DAY:
-            return self._next_day(message.ts) + self.push(message)
-        if count == step.BAD_VALUE:
-            raise InputError(f"{self.symbol}: {value_fault(message)}")
-        return self._forecasts(count)
+        if row[0] == 1 and row[-1] < self._fit_at:  # nearly always
+            return [self._forecast(row)]
+        if row[0] == step.NEW_DAY:
+            return self._next_day(m.ts) + self.push(m)
+        if row[0] == step.BAD_VALUE:
+            raise InputError(f"{self.symbol}: {value_fault(m)}")
+        return self._forecasts(row[0]) + self._cold_start()
 
     def _forecasts(self, count: int) -> list[Forecast]:
-        forecasts, offset = [], 0
-        while count:
-            n, revision, ts, scored, settles, last, p0, p1, p2, p3, loss, mean, baseline, day, recent = _read_row(
-                self._out_bytes, offset
-            )
-            if settles:
-                self._last = Outcome(scored - 1, STATES[last], loss)
-                self.states.append(last)
-                if self._books is not None:
-                    self._keep_inputs(self._books["settled"])
-            elif not scored:
-                mean = baseline = recent = None
-            forecast = Forecast(
-                self.symbol,
-                n,
-                revision,
-                ts,
-                (p0, p1, p2, p3),
-                p2 + p3,
-                p0 + p3,
-                self.model_id,
-                self.price_change,
-                self._last,
-                mean,
-                baseline,
-                day if day == day else None,
-                recent,
-                scored,
-            )
-            if self._horizon_table is not None:
-                forecast.horizons = self._horizons(n, self._horizon_table)
-            forecasts.append(forecast)
-            count, offset = count - 1, PUBLISHED.itemsize
-        if forecasts and scored >= self._fit_at:
-            self._fit_at *= 2
-            forecasts += self._request_fit()
-        return forecasts
+        return [self._forecast(step.read(self._out, k, 1)) for k in range(count)]
+
+    def _forecast(self, row: Any) -> Forecast:
+        _, settles, last, loss, n, revision, ts, probs, p_buy, p_move, mean, baseline, day, recent, scored = row
+        if settles:
+            self._last = Outcome(scored - 1, STATES[last], loss)
+            self.states.append(last)
+            if self._books is not None:
+                self._keep_inputs(self._books["settled"])
+        forecast = Forecast(
+            self.symbol, n, revision, ts, probs, p_buy, p_move, self.model_id, self.price_change,
+            self._last, mean, baseline, day, recent, scored,
+        )  # fmt: skip
+        if self._horizon_table is not None:
+            forecast.horizons = self._horizons(n, self._horizon_table)
+        return forecast
+
+    def _cold_start(self) -> list[Forecast]:
+        if self["scored"] < self._fit_at:
+            return []
+        self._fit_at *= 2
+        return self._request_fit()
 
     def _horizons(self, n: int, table: np.ndarray) -> list[Horizon]:
         seen = min(len(table), n - self["ring_start"])
@@ -209,9 +177,8 @@ class Engine:
                 raise InputError(f"{self.symbol}: {value_fault(columns.messages(row, row + 1)[0])}")
             if refusal == step.NEW_DAY:
                 yield self._next_day(int(columns.ts[row]))
-            elif self["scored"] >= self._fit_at:
-                self._fit_at *= 2
-                yield self._request_fit()
+            else:
+                yield self._cold_start()
 
     def _recall_last(self) -> None:
         scored = self["scored"]
@@ -236,9 +203,7 @@ class Engine:
         """End the trading day: settle its last event, and move it into the window."""
         if self["is_closed"] or not self.date:
             return []
-        fit_at, self._fit_at = self._fit_at, _NEVER  # the close brings its own fit
         forecasts = self._forecasts(step.close(self._S, self._A, self._books, self._out))
-        self._fit_at = fit_at
         self._set(is_closed=1)
         if not self.states:
             return forecasts

@@ -16,15 +16,16 @@ import numpy as np
 
 from mtdg_stream.engine import book, labeller
 from mtdg_stream.engine.state import RING
-from mtdg_stream.jit import jit
+from mtdg_stream.jit import jit_lean
 from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MAX_TS, MIN_TS
 
 #: What `step` returns in place of a position, having changed nothing.
 NEW_DAY, BAD_VALUE = -1, -2
 RECENT_EVENTS = 1000
+Maybe = float | None
 
 
-@jit
+@jit_lean
 def _report(s: Any, out: Any, at: int, settles: bool) -> int:
     row = out[at]
     row.n, row.revision, row.ts, row.scored, row.settles = s.n, s.revision, s.published_ts, s.scored, settles
@@ -37,7 +38,7 @@ def _report(s: Any, out: Any, at: int, settles: bool) -> int:
     return at + 1
 
 
-@jit
+@jit_lean
 def _sum_older_lags(s: Any, A: Any) -> None:
     """All of the forecast but the open event's term, which alone can change before the next event."""
     p0, p1, p2, p3 = s.eta[0], s.eta[1], s.eta[2], s.eta[3]
@@ -47,7 +48,7 @@ def _sum_older_lags(s: Any, A: Any) -> None:
     s.older_lags[0], s.older_lags[1], s.older_lags[2], s.older_lags[3] = p0, p1, p2, p3
 
 
-@jit
+@jit_lean
 def _forecast(s: Any, A: Any, books: Any) -> tuple[float, float, float, float]:
     older = s.older_lags
     if not s.sign:
@@ -64,14 +65,14 @@ def _forecast(s: Any, A: Any, books: Any) -> tuple[float, float, float, float]:
     return linear
 
 
-@jit
+@jit_lean
 def _publish(s: Any, probs: tuple[float, float, float, float], out: Any, at: int, settles: bool) -> int:
     s.probs[0], s.probs[1], s.probs[2], s.probs[3] = probs
     s.revision, s.published_ts = s.revision + 1, s.ts
     return _report(s, out, at, settles)
 
 
-@jit
+@jit_lean
 def _revise(s: Any, A: Any, books: Any, out: Any, at: int, book_changed: bool) -> int:
     """Publish again if the open event's state, or the book, has changed the forecast by enough."""
     if not s.sign:
@@ -87,7 +88,7 @@ def _revise(s: Any, A: Any, books: Any, out: Any, at: int, book_changed: bool) -
     return _publish(s, probs, out, at, False) if change >= s.min_revision and (flipped or change > 0) else at
 
 
-@jit
+@jit_lean
 def _settle(s: Any, books: Any) -> None:
     """Score the open event."""
     state = s.last_state = s.ring[(s.n - 1) % RING]
@@ -105,7 +106,7 @@ def _settle(s: Any, books: Any) -> None:
         book.settle(books[0], state)
 
 
-@jit
+@jit_lean
 def step(
     S: Any,
     A: Any,
@@ -174,7 +175,41 @@ def step(
     return _publish(s, _forecast(s, A, books), out, at, settles)
 
 
-@jit
+@jit_lean
+def _or_nan(value: float | None) -> float:
+    return math.nan if value is None else value + 0.0
+
+
+@jit_lean
+def _or_none(value: float) -> float | None:
+    return None if math.isnan(value) else value
+
+
+@jit_lean
+def read(out: Any, at: int, count: int) -> Any:
+    """A published row as Python values, which is quicker than reading its fields from Python."""
+    row, p = out[at], out[at].probs
+    return (
+        count, row.settles != 0, row.last_state, row.last_loss,
+        row.n, row.revision, row.ts, (p[0], p[1], p[2], p[3]), p[2] + p[3], p[0] + p[3],
+        _or_none(row.cross_entropy), _or_none(row.baseline),
+        _or_none(row.day_cross_entropy), _or_none(row.recent_cross_entropy), row.scored,
+    )  # fmt: skip
+
+
+@jit_lean
+def step_once(
+    S: Any, A: Any, books: Any, out: Any, ts: int, seq: int | None,
+    price: Maybe, size: Maybe, side: int, bid: Maybe, ask: Maybe, bid_size: Maybe, ask_size: Maybe,
+) -> Any:  # fmt: skip
+    """`step` for a message's own fields. Returns None, or the first row of `out` led by what `step` returned."""
+    number = labeller.NO_SEQ if seq is None else seq + 0
+    values = _or_nan(price), _or_nan(size), side, _or_nan(bid), _or_nan(ask), _or_nan(bid_size), _or_nan(ask_size)
+    count = step(S, A, books, out, 0, price is not None, ts, number, *values)
+    return read(out, 0, count) if count else None
+
+
+@jit_lean
 def run(
     S: Any, A: Any, books: Any, out: Any, inputs: Any, columns: Any, start: int, pause_at: int
 ) -> tuple[int, int, int]:
@@ -207,11 +242,11 @@ def run(
             return i, at, after
         at = after
         if books is not None and s.scored > scored:
-            inputs[scored - first] = books[0].settled
+            book.copy(books[0].settled, inputs[scored - first])
     return len(ts), at, 0
 
 
-@jit
+@jit_lean
 def close(S: Any, A: Any, books: Any, out: Any) -> int:
     """Settle the open event against the last valid mid. With hours, empty the ring and forget the prices."""
     s = S[0]
@@ -227,14 +262,14 @@ def close(S: Any, A: Any, books: Any, out: Any) -> int:
     return republish(S, A, books, out, True) if settles else 0
 
 
-@jit
+@jit_lean
 def republish(S: Any, A: Any, books: Any, out: Any, settles: bool) -> int:
     s = S[0]
     _sum_older_lags(s, A)
     return _publish(s, _forecast(s, A, books), out, 0, settles)
 
 
-@jit
+@jit_lean
 def repeat(S: Any, out: Any) -> int:
     """The standing forecast once more, under the same key."""
     return _report(S[0], out, 0, False)

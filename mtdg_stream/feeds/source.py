@@ -14,6 +14,7 @@ from typing import IO, Any
 
 import polars as pl
 import zstandard
+from isal import igzip, isal_zlib
 
 from mtdg_stream.errors import InputError
 
@@ -46,12 +47,19 @@ class Source:
                 magic = file.read(4)
                 file.seek(0)
                 if magic[:2] == b"\x1f\x8b":
-                    file = gzip.GzipFile(fileobj=file)
+                    file = igzip.IGzipFile(fileobj=file)
                 if magic == b"\x28\xb5\x2f\xfd":
                     yield from _zstd_blocks(file, size)
                 else:
                     yield from iter(lambda: file.read(size), b"")
-        except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, zstandard.ZstdError) as error:
+        except (
+            EOFError,
+            zlib.error,
+            isal_zlib.error,
+            gzip.BadGzipFile,
+            zipfile.BadZipFile,
+            zstandard.ZstdError,
+        ) as error:
             raise InputError(f"the archive is truncated or damaged ({error})") from None
         except (OSError, RuntimeError, KeyError) as error:  # zipfile's way to say "encrypted" or "unsupported"
             raise InputError(getattr(error, "strerror", None) or str(error)) from None

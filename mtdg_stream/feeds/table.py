@@ -142,8 +142,10 @@ def interpret(
         out = {ROW: frame[ROW], "ts": times.read(frame, roles["time"], roles.get("date"))}
         out |= {role: values.numbers(frame, name, mark or ".") for role, name in numeric.items()}
         if "price" in out and (role := next((r for r in ("side", "buyer_is_maker") if r in roles), None)):
-            out["side"] = values.signs(frame, roles[role], out["price"].fill_nan(None) > 0, role == "buyer_is_maker")
-            seen_signs.update(out["side"].filter(out["price"].fill_nan(None) > 0).unique())
+            is_trade = out["price"].fill_nan(None) > 0
+            out["side"] = values.signs(frame, roles[role], is_trade, role == "buyer_is_maker")
+            if -1 not in seen_signs:
+                seen_signs.update(out["side"].filter(is_trade).unique())
         if "symbol" in roles:
             out["symbol"] = frame[roles["symbol"]].cast(pl.String).str.strip_chars()
             refuse(frame, out["symbol"].fill_null("") == "", frame[roles["symbol"]], "a row needs a symbol")

@@ -65,7 +65,9 @@ def words(column: pl.Series) -> pl.Series:
 
 def signs(frame: pl.DataFrame, name: str, is_trade: pl.Series, buyer_is_maker: bool) -> pl.Series:
     """1 where the aggressor bought, -1 where it sold, 0 where that is unknown or the row is no trade."""
-    found = words(frame[name]).replace_strict(_MAKER if buyer_is_maker else _SIDES, default=None, return_dtype=pl.Int8)
+    meanings, text = _MAKER if buyer_is_maker else _SIDES, frame[name].cast(pl.String).fill_null("")
+    spellings = {word: meanings.get(word.strip().lower()) for word in text.unique()}
+    found = text.replace_strict(spellings, return_dtype=pl.Int8)
     expected = (
         "true or false" if buyer_is_maker else "an aggressor side (buy/sell, B/S or 1/-1); --column side= ignores it"
     )

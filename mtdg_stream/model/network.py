@@ -69,11 +69,10 @@ def learn(weights: Singles, x: Singles, hidden: Singles, outcome: int, rate: flo
 
 @jit_simd
 def _epoch(
-    weights: Singles, rows: Singles, outcomes: States, picks: np.ndarray, rates: np.ndarray, decay: float
+    weights: Singles, hidden: Singles, rows: Singles, outcomes: States, picks: np.ndarray, rates: np.ndarray
 ) -> None:
-    hidden = np.zeros(4 + HIDDEN, np.float32)
     for k in range(len(picks)):
-        learn(weights, rows[picks[k]], hidden, outcomes[picks[k]], rates[k], decay)
+        learn(weights, rows[picks[k]], hidden, outcomes[picks[k]], rates[k], _DECAY)
 
 
 def initial_weights() -> Singles:
@@ -88,5 +87,5 @@ def train(rows: Singles, outcomes: States) -> Singles:
     weights, shuffle = initial_weights(), np.random.RandomState(0)
     for epoch in range(_EPOCHS):
         rates = _FIT_RATE * np.linspace(1 - epoch / _EPOCHS, 1 - (epoch + 1) / _EPOCHS, len(rows))
-        _epoch(weights, rows, outcomes, shuffle.permutation(len(rows)), rates, _DECAY)
+        _epoch(weights, np.zeros(4 + HIDDEN, np.float32), rows, outcomes, shuffle.permutation(len(rows)), rates)
     return weights
