@@ -3,6 +3,7 @@
 import gzip
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -68,11 +69,8 @@ def score(_: Path) -> Iterator[Row]:
 def fits(_: Path) -> Iterator[Row]:
     for stock in ("msft", "aapl"):
         states = paper_model(stock).simulate(1_000_000)
-        gmm, mle, cvxpy = race(
-            *(lambda x=states, name=name: fit(x, name) for name in ("gmm", "mle")),
-            lambda x=states: cvxpy_fit(x, 100),
-            rounds=3,
-        )  # type: ignore[misc]
+        contestants = partial(fit, states), partial(fit, states, "mle"), partial(cvxpy_fit, states, 100)
+        gmm, mle, cvxpy = race(*contestants, rounds=3)
         yield Row(f"gmm fit, a million events ({stock})", "s", gmm, cvxpy, "NumPy and CVXPY", cvxpy / gmm, at_least=10)
         yield Row(f"mle fit, a million events ({stock})", "s", mle, gmm, "gmm fit", mle / gmm, at_most=10)
 

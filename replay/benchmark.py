@@ -10,6 +10,7 @@ import bench_compute
 import bench_transport
 import msgspec
 from harness import MOSQUITTO
+from measure import Row
 from rich.console import Console
 
 from mtdg_stream.config import Settings
@@ -28,7 +29,7 @@ def main() -> None:
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--tape", type=Path, help="also time the reading of this folder of like CSV files")
-    options, rows, console = parser.parse_args(), [], Console(stderr=True)
+    options, rows, console = parser.parse_args(), list[Row](), Console(stderr=True)
     for name in options.only:
         if name == "transport" and not MOSQUITTO:
             console.print("The transport rows are left out: they need Mosquitto.")

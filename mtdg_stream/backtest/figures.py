@@ -53,7 +53,7 @@ def _gain(evidence: Evidence) -> Picture:
         axes.plot(track.swaps, np.interp(track.swaps, events, gain), "|", color=line.get_color(), markersize=9)
     axes.set(xlabel="events", ylabel="loss saved")
     axes.legend()
-    text = "The loss saved against the unconditional frequencies, summed over events. Steeper is better; a tick is a model swap."
+    text = "The loss saved against the baseline, summed over events. Steeper is better; a tick is a model swap."
     return Picture("Cumulative gain over the baseline", text, _svg(figure))
 
 
@@ -65,7 +65,7 @@ def _calibration(evidence: Evidence) -> Picture:
         axes.plot(given / count, happened / count, "o-", markersize=3, label=name)
     axes.set(xlabel="forecast probability", ylabel="share that happened")
     axes.legend()
-    text = "Scored forecasts of all four states, in bins of at least 30. On the diagonal, what was given 30% happened 30% of the time."
+    text = "On the diagonal, what was given 40% happened 40% of the time. A dot is 30 or more scored probabilities."
     return Picture("Calibration", text, _svg(figure), is_wide=False)
 
 
@@ -98,7 +98,7 @@ def _signature(
         axes.plot(lags, plot.model / unit, color=colours[name], label=f"{name}, D_LF = {plot.d_lf / unit:.3f}")
     axes.set(xscale="log", xlabel="lag, in events", ylabel=f"D(lag) / G², with G = {first.impact:.3g}")
     axes.legend()
-    text = "The price's variance per event; flat is a random walk. D_LF sets each model's level, so judge the shape. It suits large-tick stocks."
+    text = "The price's variance per event; flat is a random walk. Judge a line by its shape, as D_LF sets its level."
     return Picture("Signature plot", text, _svg(figure), is_wide=False)
 
 
@@ -119,8 +119,9 @@ def _correlations(models: dict[str, Model], colours: dict[str, str], states: lis
             axes.plot(lags, curves[pair], color=colours[name], label=name)
     panels[0].legend()
     text = (
-        "The correlation of signs between an event of the first kind and a later one of the second (C moves the price, NC does "
-        "not). A good model's line follows the dots. The scale is linear between the two rules, and logarithmic outside."
+        "The correlation of signs between an event of the first kind and a later one of the second (C moves the "
+        "price, NC does not). A good model's line follows the dots. The scale is linear between the two rules, and "
+        "logarithmic outside."
     )
     return Picture("Correlations against the data", text, _svg(figure))
 

@@ -12,11 +12,13 @@ _HEAD = """<!doctype html>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>mtdg-stream replay</title>
 <style>
-body { max-width: 1060px; margin: 24px auto; padding: 0 16px; color: #1c2430; background: #fff; font: 15px/1.5 system-ui, sans-serif; }
+body { max-width: 1060px; margin: 24px auto; padding: 0 16px; color: #1c2430; background: #fff;
+  font: 15px/1.5 system-ui, sans-serif; }
 h2 { margin-top: 40px; padding-top: 16px; border-top: 1px solid #dde1e7; overflow-wrap: anywhere; }
 h3 { margin: 20px 0 2px; font-size: 15px; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: 3px 18px 3px 0; text-align: right; } th { border-bottom: 1px solid #aab2bd; } .word { text-align: left; }
+th, td { padding: 3px 18px 3px 0; text-align: right; }
+th { border-bottom: 1px solid #aab2bd; } .word { text-align: left; }
 p, figcaption { margin: 4px 0; color: #566070; } .warning { color: #a3400f; }
 .figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr)); gap: 0 24px; }
 figure { margin: 0; } .wide { grid-column: 1 / -1; } svg { width: 100%; height: auto; }
@@ -37,7 +39,8 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], words: int) -
 def _section(symbol: str, result: SymbolResult, evidence: Evidence) -> Iterator[str]:
     yield f"<section><h2>{escape(symbol)}</h2>"
     span = f" from {result.first_day} to {result.last_day}" if result.days else ""
-    yield f"<p>{result.events:,} events on {result.days} days{span}; {escape(result.hours or 'all day')}, {escape(result.tz)}. "
+    yield f"<p>{result.events:,} events on {result.days} days{span}; "
+    yield f"{escape(result.hours or 'all day')}, {escape(result.tz)}. "
     yield f"Price changes follow the {result.price_change} rule.</p>"
     yield from (f"<p class=warning>{escape(warning)}</p>" for warning in result.warnings)
     if pairs := [d for d in result.differences if d.against != BASELINE]:
@@ -51,7 +54,7 @@ def _section(symbol: str, result: SymbolResult, evidence: Evidence) -> Iterator[
     for picture in pictures(evidence) if result.events else ():
         yield f"<figure{' class=wide' * picture.is_wide}><h3>{escape(picture.title)}</h3>"
         yield f"<figcaption>{escape(picture.how_to_read)}</figcaption>{picture.svg}</figure>"
-    yield f"</div><h3>What was skipped</h3><p>Rows and messages that made no event, by reason. {result.messages:,} were read.</p>"
+    yield "</div><h3>What was skipped</h3><p>Rows and messages that made no event, by reason.</p>"
     yield (
         _table(("reason", "count"), ((reason, f"{count:,}") for reason, count in result.skipped.items()), 1)
         + "</section>"
@@ -61,9 +64,9 @@ def _section(symbol: str, result: SymbolResult, evidence: Evidence) -> Iterator[
 def render(results: Results, evidence: dict[str, Evidence]) -> str:
     parts = [
         _HEAD,
-        "<p>Each day is forecast by a model fitted on the days before it. The cross-entropy is the mean of -2 ln of the "
-        "probability given to what happened: lower is better. The gain is over the unconditional frequencies, and its "
-        "error treats only days as independent.</p>",
+        "<p>Each day is forecast by a model fitted on the days before it. The cross-entropy is the mean of -2 ln "
+        "of the probability given to what happened: lower is better. The gain is over the baseline, the unconditional "
+        "frequencies, and its error treats only days as independent.</p>",
     ]
     if results.latency_ns:
         parts.append(f"<p>Scored is the forecast that stood {results.latency_ns / 1e6:g} ms before each trade.</p>")

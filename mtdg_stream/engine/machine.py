@@ -48,7 +48,9 @@ def _compiled_step(with_book: bool) -> Callable[..., Any]:
     arrays = numba.from_dtype(STATE)[::1], numba.float64[:, :, ::1], books, numba.from_dtype(PUBLISHED)[::1]
     whole, real = numba.int64, numba.optional(numba.float64)
     dispatcher: Any = step.step_once
-    return cast(Callable[..., Any], dispatcher.compile((*arrays, whole, numba.optional(whole), real, real, whole, *[real] * 4)))
+    return cast(
+        Callable[..., Any], dispatcher.compile((*arrays, whole, numba.optional(whole), real, real, whole, *[real] * 4))
+    )
 
 
 class Engine:
@@ -309,6 +311,7 @@ class Engine:
 
     def refit_now(self) -> None:
         """Ask for a fit outside the schedule, if there is a model to replace."""
+        self._plan_cold_start()
         if self.model is not None:
             self._request_fit()
 

@@ -51,7 +51,7 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
     )
     first = next(blocks, b"")
     layout = find_header(head_lines(first[:16_384]), Settings())
-    if not {"ts_event", "action", "side", "price"} <= set(layout.names):
+    if not {"ts_event", "action", "side", "price", "size"} <= set(layout.names):
         raise InputError("not one of Databento's schemas TBBO, MBP-1, MBP-10 and trades")
     roles = {"time": "ts_event", "side": "side", "type": "action", **_NUMBERS}
     roles["symbol"] = "symbol" if "symbol" in layout.names else "instrument_id"
@@ -79,12 +79,13 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
         is_trade = values.words(frame["action"]) == "t"
         side = values.words(frame["side"]).replace_strict({"b": 1, "a": -1, "n": 0}, default=None, return_dtype=pl.Int8)
         refuse(frame, side.is_null() & is_trade, frame["side"], "is not B, A or N")
-        symbol = frame[roles["symbol"]].fill_null(frame["instrument_id"]) if "instrument_id" in frame else None
-        out = out.with_columns(
+        if names := [frame[name].str.strip_chars() for name in ("symbol", "instrument_id") if name in frame]:
+            out = out.with_columns(symbol=pl.coalesce(names))
+            refuse(frame, out["symbol"].is_null(), names[0], "a row needs a symbol")
+        out = out.with_columns(values.divided(out[role], scale or 1) for role in prices).with_columns(
             frame[ROW],
-            *(pl.col(role).fill_null(0) / (scale or 1) for role in prices[1:]),
-            *([] if symbol is None else [symbol.str.strip_chars().alias("symbol")]),
-            price=pl.when(is_trade).then(pl.col("price") / (scale or 1)),
+            *(pl.col(role).fill_null(0) for role in prices[1:]),
+            price=pl.when(is_trade).then("price"),
             size=pl.when(is_trade).then("size"),
             side=side.fill_null(0),
             ts=times.read(frame, "ts_event"),

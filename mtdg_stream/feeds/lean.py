@@ -16,6 +16,7 @@ from mtdg_stream.feeds.delimited import numbered_rows
 from mtdg_stream.feeds.lobster import ZONE, midnight
 from mtdg_stream.feeds.source import Notes, Source, refuse
 from mtdg_stream.feeds.times import localise
+from mtdg_stream.feeds.values import divided
 
 NAME = re.compile(r"\d{8}_(?:(?P<symbol>.+?)_(?:tick_)?)(?P<kind>trade|quote)(?:_tick)?\.csv", re.I)
 ARCHIVE = re.compile(r"(\d{8})_(trade|quote)\.zip")
@@ -33,5 +34,5 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
         frame = notes.drop(frame, "off_exchange", pl.col("exchange").str.strip_chars() == "D")
         frame = notes.drop(frame, "suspicious", pl.col("suspicious") != 0)
         ts = localise(frame, (frame["time"] * 1e6).round().cast(pl.Int64) + start, ZONE, frame["time"])
-        prices = [pl.col(name).replace(0, None) / 1e4 for name in ("price", "bid", "ask") if name in frame]
+        prices = [divided(frame[name].replace(0, None), 1e4) for name in ("price", "bid", "ask") if name in frame]
         yield frame.with_columns(*prices, ts=ts)

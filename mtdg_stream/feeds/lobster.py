@@ -20,9 +20,11 @@ from mtdg_stream.errors import InputError
 from mtdg_stream.feeds.delimited import numbered_rows
 from mtdg_stream.feeds.source import ROW, Notes, Source, refuse
 from mtdg_stream.feeds.times import date_in_name, localise
+from mtdg_stream.feeds.values import divided
 
 NAME = re.compile(r"(?P<symbol>.+?)_\d{4}-\d\d-\d\d_.*(?:message|orderbook)")
 HOURS, ZONE = "09:30-16:00", "America/New_York"
+_EMPTY = 9_999_999_999
 _NOT_TRADES = {5: "hidden_execution", 6: "auction", 7: "halt"}
 
 
@@ -75,13 +77,8 @@ def _interleave(messages: pl.DataFrame, quotes: pl.DataFrame, start: int, notes:
         notes.drop(messages, reason, kind == number)
     # Below 86,400 a float holds a time to 1e-11, so rounding gives the nanosecond back exactly.
     ts = localise(messages, (time * SECOND).round().cast(pl.Int64) + start, ZONE, time)
-    messages = messages.with_columns(ts=ts)
-    trades = messages.filter(kind == 4).select(
-        ROW, "ts", "size", pl.col("price") / 1e4, side=-pl.col("direction").cast(pl.Int8)
-    )
-    prices = (
-        pl.when(pl.col(side).abs() < 9_999_999_999).then(pl.col(side) / 1e4).otherwise(0).alias(side)
-        for side in ("bid", "ask")
-    )
+    messages = messages.with_columns(divided(messages["price"], 1e4), ts=ts, side=-direction.sign().cast(pl.Int8))
+    trades = messages.filter(kind == 4).select(ROW, "ts", "price", "size", "side")
+    prices = (divided(quotes[side].replace([-_EMPTY, _EMPTY], 0), 1e4) for side in ("bid", "ask"))
     quotes = quotes.with_columns(*prices, messages[ROW], ts=ts)
     return pl.concat([trades, quotes], how="diagonal").sort(ROW, maintain_order=True)

@@ -37,6 +37,10 @@ class SymbolTape:
         if self.fault:
             raise InputError(self.fault)
         given, name = self._settings, self.parts[0].name
+        used = {role for part in self.parts for role in part.notes.columns}
+        for role, column in given.columns.items():
+            if column and used and role not in used | {"ts"}:
+                raise InputError(f"{name}: it has no column {column!r}, which --column gives as the {role}")
         if not self.has("trades"):
             unused = self.parts[0].notes.columns.get("unused")
             raise InputError(
@@ -103,6 +107,7 @@ class SymbolTape:
                     continue
                 self.warn(f"{part.name} repeats trades of {other.name}; the repeats were skipped")
                 fresh = (arrays["ts"] < min(theirs[0], shared[0])) | (arrays["ts"] > theirs[-1])
+                fresh &= len(shared) < len(times) or "quotes" not in other.has
                 self.skipped["repeated_in_other_file"] += int((~fresh).sum())
                 arrays = taken(arrays, fresh)
             if len(arrays["ts"]):

@@ -78,7 +78,7 @@ class TimeReader:
         if (scientific := text.str.contains("[eE]")).any():
             digits = text.str.extract(r"^([0-9.]*)").str.len_chars() - 1
             if (digits.filter(scientific) < 12).all():
-                cause = "was rounded by a spreadsheet, and its digits are lost: export the file again with that column as text"
+                cause = "was rounded by a spreadsheet, and its digits are lost: export it again as text"
                 refuse(frame, scientific, column, cause)
             text = (
                 text.cast(pl.Float64).cast(pl.Decimal(38, 6), strict=False).cast(pl.String).zip_with(scientific, text)

@@ -59,6 +59,11 @@ def numbers(frame: pl.DataFrame, name: str, mark: str = ".") -> pl.Series:
     return values
 
 
+def divided(column: pl.Series, by: float) -> pl.Series:
+    """Correctly rounded. polars multiplies by the reciprocal, and makes 1000200 / 1e4 into 100.02000000000001."""
+    return pl.Series(column.name, column.to_numpy() / by, nan_to_null=True)
+
+
 def words(column: pl.Series) -> pl.Series:
     return column.cast(pl.String).str.strip_chars().str.to_lowercase().fill_null("")
 

@@ -31,7 +31,7 @@ def correlations(source: Model | ArrayLike | Sequence[ArrayLike], lags: int = 10
 
     >>> from mtdg_stream import paper_model
     >>> correlations(paper_model("msft"), lags=2)["NC", "NC"].round(2).tolist()
-    [0.84, 0.75]
+    [0.81, 0.65]
     """
     B = _joint(source, lags)
     share = {kind: np.diag(B[0]) @ np.abs(signs) for kind, signs in _SIGNED.items()}

@@ -25,9 +25,7 @@ def load_history(hub: Hub) -> None:
                 ("tz", config.tz),
             ):
                 if (theirs := getattr(settings, name)) != ours:
-                    raise InputError(
-                        f"the history of {tape.symbol} needs --{name.replace('_', '-')} {theirs}, and so does the service"
-                    )
+                    raise InputError(f"the history of {tape.symbol} needs the service to run with {name} = {theirs}")
             engine = Engine(tape.symbol, settings)
             for columns in tape.days():
                 if columns.ts[-1] > hub.clock():

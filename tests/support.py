@@ -1,0 +1,89 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import msgspec
+import pytest
+from harness import MTDG
+
+from mtdg_stream import Forecaster
+from mtdg_stream.config import Settings
+from mtdg_stream.engine.window import refit
+from mtdg_stream.feeds.tape import open_tapes
+from mtdg_stream.messages import encode
+
+T0 = 1_704_726_000 * 10**9  # Monday 8 January 2024, 15:00 UTC
+MODELS = ("gmm", "gmm-paper", "mle", "markov", "unconditional", "book")
+
+
+def require(thing, reason):
+    if not thing:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def mtdg(*arguments, **options):
+    return subprocess.run([*MTDG, *map(str, arguments)], capture_output=True, text=True, timeout=150, **options)
+
+
+def offline(messages, symbol="X", **settings):
+    """The forecasts that a service with these settings must publish, as JSON values."""
+    forecaster = Forecaster(symbol, **{"order": 5} | settings)
+    return [msgspec.json.decode(encode(f)) for message in messages for f in forecaster.push(message)]
+
+
+def send(listener, messages, symbol="X", size=200):
+    for start in range(0, len(messages), size):
+        listener.session.publish(f"mtdg/feed/{symbol}", encode(messages[start : start + size]))
+
+
+@dataclass
+class Read:
+    symbol: str
+    messages: list
+    settings: Settings
+    skipped: dict
+    warnings: list
+
+
+def read_all(path, symbols=(), **settings):
+    found = {}
+    with open_tapes([path], Settings(**settings), symbols) as tapes:
+        for tape in tapes:
+            settled, messages = tape.settings(), [m for day in tape.days() for m in day.messages()]
+            found[tape.symbol] = Read(tape.symbol, messages, settled, dict(tape.skipped), tape.warnings)
+    return found
+
+
+def read(path, symbols=(), **settings):
+    (only,) = read_all(path, symbols, **settings).values()
+    return only
+
+
+def write(folder, name, content):
+    path = folder / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+@dataclass
+class ScriptedFit:
+    """Runs in the worker process, and does what a file says."""
+
+    script: Path
+
+    def __call__(self, job):
+        while (action := self.script.read_text()) in ("hang", ""):
+            time.sleep(0.01)
+        if action == "raise":
+            raise ZeroDivisionError("no good")
+        if action == "die":
+            os._exit(1)
+        model = refit(job)
+        if action == "invalid":
+            return replace(model, A=model.A * 50)
+        return replace(model, price_change="trade-price") if action == "other rule" else model

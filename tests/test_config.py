@@ -1,0 +1,49 @@
+import pytest
+from harness import CONFIGS
+from support import write
+
+from mtdg_stream import InputError
+from mtdg_stream.config import load_config
+from mtdg_stream.service.access import access_to
+from mtdg_stream.service.sources import sources_of
+
+
+@pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.name)
+def test_the_example_configs_load(path):
+    config = load_config(path)
+    assert config.http and access_to(config).host == "127.0.0.1"
+    assert len(sources_of(config)) == len(config.feeds)
+
+
+def test_a_flag_overrides_the_environment_which_overrides_the_file(tmp_path, monkeypatch):
+    path = write(tmp_path, "a.toml", "order = 1\nwindow = 1\nkeep_days = 1")
+    for name, value in {"ORDER": "2", "WINDOW": "2", "HORIZONS": "5, 20", "BATCH": "true"}.items():
+        monkeypatch.setenv(f"MTDG_{name}", value)
+    config = load_config(path, order="3", window=None)
+    assert (config.order, config.window, config.keep_days, config.horizons, config.batch) == (3, 2, 1, (5, 20), True)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_any_usual_encoding_and_line_end(tmp_path, encoding, line_end):
+    path = write(tmp_path, "a.toml", f'order = 7{line_end}symbols = ["Nestlé"]{line_end}'.encode(encoding))
+    assert load_config(path).symbols == ("Nestlé",)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("windw = 3", "unknown key 'windw'; did you mean 'window'"),
+        ("order = 0", "order: Expected `int` >= 1"),
+        ('swap = "later"', "swap: 'later' is not one of at-boundary, when-ready"),
+        ('hours = "9-4"', "hours: '9-4' is not a range"),
+        ('tz = "Toronto"', "tz: 'Toronto' is not a time zone"),
+        ("merge_window = 5", 'merge_window: 5.0 is not a duration such as "20ms"'),
+        ('prefix = "a/#"', "prefix: 'a/#' is not a topic"),
+        ('http = "everywhere"', "http: 'everywhere' is not an address"),
+        ("order = ", "not valid TOML.*line 1"),
+    ],
+)
+def test_a_fault_names_the_file_the_key_and_the_cause(tmp_path, line, cause):
+    with pytest.raises(InputError, match=f"a.toml: {cause}"):
+        load_config(write(tmp_path, "a.toml", line + "\n"))
