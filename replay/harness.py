@@ -115,7 +115,11 @@ class Listener:
         self.models: list[dict[str, Any]] = []
         self.statuses: dict[str, dict[str, Any]] = {}
         self.session = Session(
-            access, ["mtdg/forecast/+", "mtdg/model/+", "mtdg/status/#"], self._receive, client_id=client_id
+            access,
+            ["mtdg/forecast/+", "mtdg/model/+", "mtdg/status/#"],
+            self._receive,
+            client_id=client_id,
+            persistent=bool(client_id),
         )
 
     def _receive(self, topic: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:

@@ -128,7 +128,8 @@ async def _soak(folder: Path, embedded: bool, stalled: bool) -> dict[str, Any]:
             if receipt:
                 session.ack(receipt)
 
-        async with Session(access, ["mtdg/status"], receive).open() as session:
+        session = Session(access, ["mtdg/status"], receive)
+        async with session.open():
             sent, tenth = 0, sum(len(day.ts) for day in days) // 10
             for _, count, payload in payloads(days, None, 100):
                 session.publish("mtdg/feed/X", payload)

@@ -289,7 +289,7 @@ async def test_a_feed_that_cannot_wait_overflows_and_is_counted(serving, monkeyp
     monkeypatch.setattr(hub, "INBOX_DROP", 40_000)
     async with serving({"fit": ScriptedFit(write(tmp_path, "script", "hang"))}, swap="at-boundary") as (service, _):
         for message in TAPE:
-            service.hub.take("X", [message], 0, is_held_back=False)
+            service.hub.take("X", [message], 0, can_wait=False)
         assert service.hub.inbox_bytes <= 40_400
         assert service.hub.tally.refused["overflow"] == len(TAPE) - DAY_LENGTH - len(service.hub.lanes["X"].backlog) > 0
 

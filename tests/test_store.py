@@ -94,7 +94,7 @@ async def test_forecasts_that_the_broker_never_got_are_sent_after_a_restart(serv
     async with serving(broker=mosquitto.url) as (service, _):
         mosquitto.stop()
         await until(lambda: not service.hub.session.connected.is_set())
-        service.hub.take("X", TAPE[:100], 0, is_held_back=False)
+        service.hub.take("X", TAPE[:100], 0, can_wait=False)
     mosquitto.start()
     async with _.session.open(), serving(broker=mosquitto.url):
         await until(lambda: by_key(_.forecasts) == by_key(offline(TAPE[:100])))

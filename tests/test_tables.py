@@ -77,6 +77,14 @@ SAVED = {
     "columns.parquet": written("write_parquet"),
     "columns.feather": written("write_ipc"),
     "lines.jsonl": "\n\n".join(json.dumps({k: v for k, v in row.items() if v}) for row in FRAME.to_dicts()),
+    "floats.jsonl": "\n".join(
+        json.dumps(row) for row in pd.read_csv(io.StringIO(CLEAN), dtype={"ts": float}).to_dict("records")
+    ),
+    "grouped_times.csv": CLEAN.replace(",", ";")
+    .replace("170472600", "1 704 726 00")
+    .replace("0000000;", "0 000 000;")
+    .replace("250000", " 250 000")
+    .replace("000001", " 000 001"),
     "array.json": written("write_json"),
 }
 
@@ -168,6 +176,7 @@ def test_a_truncated_archive_is_an_error(tmp_path, name):
         ("time,price,side\n2024-01-08 10:00:00,1,B\n", "name no zone.*--tz"),
         ("time,price,side\n2024-01-08T10:00Z,1,B\n", "no seconds"),
         ("time,price,side\n1704726000,1,B\n", "trade-price rule"),
+        ("time,price,side\n" + "1178110000000000,1,B\n" * 10, "as if a spreadsheet had rounded"),
         ("time,price,side\n1704726000,1,1\n1704726001,1,0\n", "if 0 means a sell"),
         (CLEAN.replace("buy", "S").replace("sell", "B"), "100% of the sides contradict the quotes"),
         (

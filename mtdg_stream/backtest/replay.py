@@ -14,6 +14,7 @@ from mtdg_stream.backtest.task import Plan, replay_tapes
 from mtdg_stream.config import Duration, Settings, make, nanoseconds
 from mtdg_stream.errors import InputError
 from mtdg_stream.feeds.formats import discover
+from mtdg_stream.feeds.merge import NO_TRADES
 from mtdg_stream.feeds.tape import Progress, Tape, no_progress, relevant
 
 _ORDERLESS = ("unconditional", "markov")
@@ -76,8 +77,9 @@ def replay(
                 outcome = replay_on(*stack.enter_context(executor_for(jobs, scheduler)), plan, files, wanted, progress)
             else:
                 outcome = replay_tapes(plan, tape.add_files(files, progress).select(wanted), progress)
-        if not outcome.symbols:
-            raise InputError("\n".join(dict.fromkeys(outcome.errors.values())))
+        idle = [text for result in outcome.symbols.values() for text in result.warnings if NO_TRADES in text]
+        if len(idle) == len(outcome.symbols):
+            raise InputError("\n".join(dict.fromkeys([*outcome.errors.values(), *idle])))
         results = Results(
             dict(sorted(outcome.symbols.items())), dict(sorted(outcome.errors.items())), plan.latency, ignored
         )

@@ -74,6 +74,9 @@ def replay(
         terminal.console().print(views.scores(results))
         if (differences := views.differences(results)).row_count:
             terminal.console().print("", differences)
+        for symbol, result in results.symbols.items():
+            if any(result.skipped.values()):
+                terminal.note(f"note: {symbol}: skipped {views.skipped(result.skipped)}")
     _report_faults(results.symbols, results.errors, results.ignored_files)
 
 

@@ -45,6 +45,10 @@ def differences(results: Results) -> Table:
     return table(("symbol", "paired difference", "mean", "se by day"), rows, left=2)
 
 
+def skipped(counts: dict[str, int]) -> str:
+    return ", ".join(f"{reason} {count:,}" for reason, count in counts.items() if count) or "nothing"
+
+
 def inspection(symbol: str, found: Inspection) -> Table:
     def listed(values: Iterable[str]) -> str:
         return ", ".join(dict.fromkeys(values)) or "none"
@@ -65,7 +69,7 @@ def inspection(symbol: str, found: Inspection) -> Table:
         "messages": f"{found.messages:,}",
         "events": f"{found.events:,}",
         "state shares": listed(shares),
-        "skipped": listed(f"{reason} {count:,}" for reason, count in found.skipped.items() if count),
+        "skipped": skipped(found.skipped),
         "sides agree with quotes": "not both given" if found.side_agreement is None else f"{found.side_agreement:.1%}",
     }
     return table((symbol, ""), rows.items(), left=2)

@@ -7,6 +7,7 @@
 
 import io
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 
 import databento_dbn as dbn
@@ -22,6 +23,11 @@ from mtdg_stream.feeds.times import TimeReader
 
 _NUMBERS = {"price": "price", "size": "size", "bid": "bid_px_00", "ask": "ask_px_00"}
 _NUMBERS |= {"bid_size": "bid_sz_00", "ask_size": "ask_sz_00"}
+
+
+def own_name(name: str) -> str:
+    """A column's name as Databento writes it."""
+    return name.lower().replace(" ", "_")
 
 
 def _as_csv(source: Source) -> Iterator[bytes]:
@@ -51,6 +57,7 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
     )
     first = next(blocks, b"")
     layout = find_header(head_lines(first[:16_384]), Settings())
+    layout = replace(layout, names=[own_name(name) for name in layout.names])
     if not {"ts_event", "action", "side", "price", "size"} <= set(layout.names):
         raise InputError("not one of Databento's schemas TBBO, MBP-1, MBP-10 and trades")
     roles = {"time": "ts_event", "side": "side", "type": "action", **_NUMBERS}

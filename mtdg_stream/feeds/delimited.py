@@ -123,14 +123,16 @@ class Layout:
         return pl.DataFrame(rows, schema={ROW: pl.UInt32, **dict.fromkeys(wanted, pl.String)}, orient="row")
 
 
-def headless(lines: list[str], width: int | None = None) -> tuple[str, int, list[str]]:
+def headless(lines: list[str], width: int) -> tuple[str, int, list[str]]:
     """For a vendor's file of numbers: the delimiter, the lines above the first row, and that row."""
     for skip, line in enumerate(lines):
         delimiter = max(DELIMITERS, key=lambda mark: line.count(mark) * (1 if mark == "," else 2))
         row = cells(line, delimiter)
-        if len(row) >= (width or 2) and row[0].lstrip("-")[:1].isdigit():
+        if len(row) > 2 and row[0].lstrip("-")[:1].isdigit():
+            if len(row) < width:
+                raise InputError(f"row {skip + 1}: it has {len(row)} cells, and this format has at least {width}")
             return delimiter, skip, row
-    raise InputError("no rows" if width is None else f"no row of at least {width} cells")
+    raise InputError("it holds no row of numbers")
 
 
 def numbered_rows(

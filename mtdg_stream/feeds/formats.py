@@ -91,7 +91,7 @@ def _detect(source: Source, settings: Settings) -> tuple[str | None, bool]:
         return None if lacking(roles) else "table", "symbol" in roles
     names = table.find_header(lines, settings).names
     roles = find_roles(names, settings.columns)
-    if {"ts_event", "publisher_id"} <= set(names):
+    if {"ts_event", "publisher_id"} <= set(map(databento.own_name, names)):
         return "databento", True
     if not lacking(roles):
         is_tardis = {"exchange", "local_timestamp"} <= set(names)

@@ -14,6 +14,8 @@ from mtdg_stream.feeds.formats import SESSIONS
 from mtdg_stream.feeds.shelf import Part
 from mtdg_stream.messages import Columns
 
+NO_TRADES = "it holds no trades"
+
 
 class SymbolTape:
     """One symbol. `skipped` and `warnings` are complete once `days` has run to its end."""
@@ -43,10 +45,12 @@ class SymbolTape:
                 raise InputError(f"{name}: it has no column {column!r}, which --column gives as the {role}")
         if not self.has("trades"):
             unused = self.parts[0].notes.columns.get("unused")
-            raise InputError(
-                f"{name}: no trades"
-                + (f"; if one of {unused} is the price, give --column price=NAME" if unused else "")
+            text = f"{name}: {NO_TRADES}" + (
+                f"; if the price is among {unused}, give --column price=NAME" if unused else ""
             )
+            if not self.has("quotes"):
+                raise InputError(text)
+            self.warn(text)
         if not self.has("quotes"):
             if given.price_change == "mid":
                 raise InputError(f"{name}: no quotes, so the mid is unknown: give --price-change trade-price")

@@ -1,6 +1,7 @@
 """Any table of trades, quotes or both: CSV and its kin, Parquet, Feather, JSON lines, or a data frame."""
 
 import io
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -81,6 +82,8 @@ def _json(blocks: Iterable[bytes], is_array: bool) -> Frames:
         return
     first = 1
     for block in blocks:
+        if b"NaN" in block:  # as Python writes a missing number
+            block = re.sub(rb'(?<=":)\s*NaN', b"null", block)
         lines = {number: line for number, line in enumerate(block.split(b"\n"), first) if line.strip()}
         first += block.count(b"\n")
         if not lines:

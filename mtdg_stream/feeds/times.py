@@ -1,4 +1,4 @@
-"""Times, however a table spells them, as integer nanoseconds. No digit passes through a float."""
+"""Times, however a table spells them, as integer nanoseconds. No digit of a text passes through a float."""
 
 import re
 from datetime import date
@@ -28,6 +28,11 @@ def _whole(text: pl.Series) -> pl.Series:
 def fraction(digits: pl.Series) -> pl.Series:
     """The digits after a decimal mark, in billionths."""
     return _whole(digits.fill_null("").str.pad_end(9, "0").str.slice(0, 9))
+
+
+def _split(numbers: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The whole part, and the rest in billionths. Past six decimals, a float's digits are noise."""
+    return _whole(numbers.floor()), _whole(((numbers - numbers.floor()) * 1e6).round()) * 1000
 
 
 def date_in_name(name: str) -> str | None:
@@ -60,14 +65,16 @@ class TimeReader:
             return wall if column.dtype.time_zone else self._zoneless(frame, wall, column)
         if column.dtype.is_integer():
             return self._epoch(frame, column, _whole(column), None)
+        if column.dtype == pl.Float64:
+            return self._epoch(frame, column, *_split(column))
         if column.dtype == pl.Time:
             text = column.dt.to_string("%H:%M:%S%.9f")
         elif column.dtype in (pl.Float32, pl.Date, pl.Binary, pl.Object) or column.dtype.is_nested():
             raise InputError(f"column {name} holds {column.dtype}, which cannot tell one trade's time from the next")
-        elif column.dtype == pl.Float64:
-            text = column.cast(pl.Decimal(38, 6), strict=False).cast(pl.String)
         else:
             text = column.cast(pl.String).str.strip_chars().str.strip_chars('="')
+        if grouped := re.match(r"\d{1,3}(\D)\d{3}\1\d{3}\1\d{3}", text[0] or ""):  # thousands separators
+            text = text.str.replace_all(grouped[1], "", literal=True)
         if re.match(_NUMBER, text[0] or "0"):
             return self._decimal_epoch(frame, column, text)
         return self._clock(frame, column, text, date_name)
@@ -80,9 +87,7 @@ class TimeReader:
             if (digits.filter(scientific) < 12).all():
                 cause = "was rounded by a spreadsheet, and its digits are lost: export it again as text"
                 refuse(frame, scientific, column, cause)
-            text = (
-                text.cast(pl.Float64).cast(pl.Decimal(38, 6), strict=False).cast(pl.String).zip_with(scientific, text)
-            )
+            return self._epoch(frame, column, *_split(text.cast(pl.Float64)))
         parts = text.str.split_exact(".", 1).struct.unnest()
         return self._epoch(frame, column, _whole(parts.to_series(0)), fraction(parts.to_series(1)))
 
@@ -95,6 +100,8 @@ class TimeReader:
         unit = self._unit or SECOND
         inside = whole.is_between(_FIRST * SECOND // unit, _LAST * SECOND // unit).fill_null(False)
         refuse(frame, ~inside, column, f"is not in {_UNITS[unit]} since the epoch, like the other rows")
+        if len(whole) >= 10 and (whole.head(99) % (100 * SECOND // unit) == 0).all():
+            self._notes.warn("the times are all multiples of 100 s, as if a spreadsheet had rounded them")
         return whole * unit if part is None else whole * unit + part * unit // SECOND
 
     def _clock(self, frame: pl.DataFrame, column: pl.Series, text: pl.Series, date_name: str | None) -> pl.Series:

@@ -64,7 +64,7 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
         access, client_id = access_to(config), _client_id(config, store)
     else:
         client_id = uuid.uuid4().hex  # nobody else can guess it, and so take the session over
-        access = await stack.enter_async_context(embedded_broker(config, client_id, hub.room, hub.tally.counts))
+        access = await stack.enter_async_context(embedded_broker(config, client_id, hub.tally.counts))
 
     # When forecasts wait for the fits, there is nothing to give way to.
     niceness = 10 if config.swap == "when-ready" else 0
@@ -77,9 +77,10 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
 
     wanted = filters(config, "feed")
     stale = sorted({*(store.recall("filters") or ())} - {*wanted})
+    hub.feed = Session(access, wanted, hub.on_message, client_id=client_id, persistent=True, stale_filters=stale)
     will = status_topic(config), encode({"state": "offline"})
-    hub.session = session = Session(access, wanted, hub.on_message, client_id=client_id, will=will, stale_filters=stale)
-    hub.journal = Journal(store, session, config.record)
+    hub.session = session = Session(access, client_id=f"{client_id}-out", will=will)
+    hub.journal = Journal(store, hub.feed, session, config.record)
     stack.callback(hub.journal.close)
     monitor, page = Monitor(hub), None
     if config.http:
@@ -87,8 +88,8 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
 
         page = await stack.enter_async_context(web_server(config.http, monitor))
 
-    # The connection opens last, but must close last too: the final commit still acknowledges through it.
-    connection = await stack.enter_async_context(AsyncExitStack())
+    # The connections open last, but must close last too: the final commit still acknowledges through them.
+    connections = await stack.enter_async_context(AsyncExitStack())
     stack.push_async_callback(_leave, hub, monitor)
     group, tasks = await stack.enter_async_context(asyncio.TaskGroup()), list[asyncio.Task[None]]()
     stack.callback(lambda: [task.cancel() for task in tasks])
@@ -97,13 +98,14 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
         hub.request_fit(lane)
     if config.history:
         await hub.fits.join()
-    session.on_delivery = hub.on_delivery
-    session.on_connect = hub.on_connect
-    await connection.enter_async_context(session.open())
+    session.on_delivery, session.on_connect = hub.on_delivery, hub.publish_standing
+    hub.feed.on_connect = hub.expect_backlog
+    await connections.enter_async_context(session.open())
+    await connections.enter_async_context(hub.feed.open())
     store.remember("filters", wanted)
 
     def announce() -> None:
-        hub.on_connect()
+        hub.publish_standing()
         monitor.publish_status(again=True)
 
     session.on_connect = announce
@@ -163,7 +165,7 @@ async def _leave(hub: Hub, monitor: Monitor) -> None:
     await monitor.make_round()
     await hub.journal.commit()
     if hub.session.connected.is_set():
-        monitor.publish_status("offline")
+        monitor.publish_status()
         with suppress(TimeoutError):
             await asyncio.wait_for(hub.session.drain(), _GOODBYE_SECONDS)
         await hub.journal.commit()  # forgets what has now been delivered

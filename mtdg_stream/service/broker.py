@@ -12,7 +12,7 @@ import ipaddress
 import logging
 import os
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 
@@ -72,12 +72,10 @@ class _Connection(StreamReaderAdapter):  # type: ignore[misc]
 
 
 class _Broker(Broker):  # type: ignore[misc]
-    def __init__(
-        self, config: Config, service_id: str, room: Callable[[], Awaitable[None]], counters: Counter[str]
-    ) -> None:
+    def __init__(self, config: Config, service_id: str, counters: Counter[str]) -> None:
         super().__init__({"listeners": {"default": {"type": "external", "bind": "unused"}}, "plugins": {}})
         self.feed_prefix, self.counters = f"{config.prefix}/feed/", counters
-        self._login, self._service_id, self._room = (config.username, password_of(config)), service_id, room
+        self._login, self._service_id = (config.username, password_of(config)), service_id
         self.clients: dict[asyncio.Task[Any], asyncio.StreamWriter] = {}
 
     async def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -104,7 +102,6 @@ class _Broker(Broker):  # type: ignore[misc]
         if self._service_id in self._sessions:
             with suppress(ConnectionError):
                 await self._sessions[self._service_id][0].delivered_message_queue.writer.drain()
-        await self._room()
 
     def route(self, topic: str, data: bytes, qos: int, retain: bool) -> None:
         if retain and data:
@@ -151,16 +148,14 @@ def _is_loopback(host: str) -> bool:
 
 
 @asynccontextmanager
-async def embedded_broker(
-    config: Config, service_id: str, room: Callable[[], Awaitable[None]], counters: Counter[str]
-) -> AsyncIterator[Access]:
-    """Listens on `config.listen`. `room` returns when the service can take more of the feed."""
+async def embedded_broker(config: Config, service_id: str, counters: Counter[str]) -> AsyncIterator[Access]:
+    """Listens on `config.listen`. `service_id` is the client that reads the feed."""
     (host, port), password = parse_address(config.listen, "listen"), password_of(config)
     if not _is_loopback(host) and not password:
         raise InputError(
             f"the embedded broker listens beyond loopback ({host}) only with MTDG_USERNAME and MTDG_PASSWORD set"
         )
-    broker = _Broker(config, service_id, room, counters)
+    broker = _Broker(config, service_id, counters)
     await broker.start()
     try:
         try:

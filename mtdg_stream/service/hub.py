@@ -21,9 +21,9 @@ log = logging.getLogger(__name__)
 
 #: Bytes of forecasts that may await the broker. Beyond that the feed waits in the lanes.
 OUTBOX = 1 << 20
-#: Bytes of feed that may wait in the lanes. Beyond the first a source that can wait is made to. Beyond the second
-#: one that cannot loses messages. The third guards against a broker with no limit on messages in flight.
-INBOX_PAUSE, INBOX_DROP, INBOX_LIMIT = 2 << 20, 16 << 20, 512 << 20
+#: Bytes of feed that may wait in the lanes. Beyond the first, a source that can wait is no longer read. Beyond
+#: the second, one that cannot loses messages.
+INBOX_PAUSE, INBOX_DROP = 4 << 20, 32 << 20
 _PARCEL_OVERHEAD = 400
 #: After the close by the clock, the feed must have been quiet or past the close for this long.
 CLOSE_GRACE = 2 * SECOND
@@ -31,6 +31,9 @@ _BATCH = 1000
 
 
 class Hub:
+    # The feed has a connection of its own, so that it can be left unread while the forecasts' acknowledgements
+    # still come in. The broker's window would not hold it back: Mosquitto 2.0.11 reopens it whole at each ack.
+    feed: Session
     session: Session
     journal: Journal
 
@@ -66,20 +69,21 @@ class Hub:
             return
         arrived = time.perf_counter()
         messages = payloads.decode(payload, partial(self.tally.refuse, symbol))
-        is_held_back = receipt is not None or self.config.broker is None
-        self.take(symbol, messages, len(payload), is_held_back, receipt, arrived)
+        self.take(symbol, messages, len(payload), True, receipt, arrived)
+        if self.inbox_bytes > INBOX_PAUSE:
+            self.feed.set_reading(False)
 
     def take(
         self,
         symbol: str,
         messages: list[Message],
         size: int,
-        is_held_back: bool,
+        can_wait: bool,
         receipt: Receipt | None = None,
         arrived: float = 0,
     ) -> None:
         lane = (self.lanes.get(symbol) or self._admit(symbol, len(messages))) if messages else None
-        if lane and self.inbox_bytes > (INBOX_LIMIT if is_held_back else INBOX_DROP):
+        if lane and not can_wait and self.inbox_bytes > INBOX_DROP:
             self.tally.refuse(symbol, "overflow", "the feed is too far ahead of the service", len(messages))
         elif lane:
             lane.backlog.append(Parcel(messages, size + _PARCEL_OVERHEAD, receipt, arrived or time.perf_counter()))
@@ -131,6 +135,8 @@ class Hub:
             self.tally.latency.observe(time.perf_counter() - parcel.arrived)
             if lane.is_live and parcel.messages[-1].ts < now - CLOSE_GRACE and lane.is_overdue(now):
                 self._behind_at = now
+        if self.inbox_bytes < INBOX_PAUSE // 2:
+            self.feed.set_reading(True)
         self.request_fit(lane)
 
     # Out
@@ -150,9 +156,16 @@ class Hub:
             for lane in stalled:
                 asyncio.get_running_loop().call_soon(self.advance, lane)
 
-    def on_connect(self) -> None:
-        """The broker may have lost what it retained, and may hold feed from before a close."""
+    @property
+    def is_connected(self) -> bool:
+        return self.feed.connected.is_set() and self.session.connected.is_set()
+
+    def expect_backlog(self) -> None:
+        """The broker may hold feed from before a close."""
         self._behind_at = self.clock()
+
+    def publish_standing(self) -> None:
+        """The broker may have lost what it retained."""
         for lane in self.lanes.values():
             if lane.served:
                 self.session.publish(lane.model_topic, lane.served.document, True)
@@ -164,7 +177,8 @@ class Hub:
     def close_if_due(self, lane: Lane) -> None:
         now = self.clock()
         if lane.is_live and lane.is_overdue(now - CLOSE_GRACE) and not lane.backlog:
-            has_caught_up = self.session.connected.is_set() and now - self._behind_at >= CLOSE_GRACE
+            is_reading = self.is_connected and self.inbox_bytes < INBOX_PAUSE // 2
+            has_caught_up = is_reading and now - self._behind_at >= CLOSE_GRACE
             if has_caught_up or lane.engine["ts"] >= lane.engine["close"]:
                 self._publish(lane, lane.close_day())
                 self.journal.note(lane)

@@ -17,8 +17,8 @@ INTERVAL, RECEIPTS = 0.05, 10
 
 
 class Journal:
-    def __init__(self, store: Store, session: Session, record: str | None) -> None:
-        self._store, self._session = store, session
+    def __init__(self, store: Store, feed: Session, session: Session, record: str | None) -> None:
+        self._store, self._feed, self._session = store, feed, session
         self._record = Path(record).expanduser().absolute() if record else None
         self._lanes: dict[Lane, None] = {}
         self._receipts: list[Receipt] = []
@@ -73,7 +73,7 @@ class Journal:
             await asyncio.shield(written)
             self._in_progress = None
             for receipt in receipts:
-                self._session.ack(receipt)
+                self._feed.ack(receipt)
 
     def _recording(self, lane: Lane) -> dict[Path, bytes]:
         if not self._record or not lane.accepted:

@@ -29,7 +29,7 @@ class Metrics(Collector):
         self._status, hub = monitor.status(), monitor.hub
         self._histograms = [*hub.tally.latency.collect(), *hub.tally.fit_seconds.collect()]
         self._queues = {"feed": hub.inbox_bytes, "forecasts": hub.session.queued_bytes}
-        self._connected = hub.session.connected.is_set()
+        self._connected = hub.is_connected
         self._monitor, self._watches = monitor, list(monitor.watches.items())
 
     def collect(self) -> Iterator[Metric]:

@@ -134,16 +134,16 @@ class Monitor:
         model = lane.engine.model
         return (self.hub.clock() - model.report.fitted_at) / SECOND if model and model.report else None
 
-    def status(self, state: str = "online") -> dict[str, Any]:
+    def status(self) -> dict[str, Any]:
         tally = self.hub.tally
         return {
-            "state": state,
+            "state": "online" if self.hub.is_connected and self.hub.is_taking else "offline",
             "price_change": self._config.price_change or "mid",
             "symbols": len(self.hub.lanes),
             "fits_pending": self.hub.fits_pending,
             "counters": {name: self.totals[name] for name in TALLIES}
             | tally.counts
-            | {"broker_reconnects": self.hub.session.reconnects},
+            | {"broker_reconnects": self.hub.feed.reconnects},
             "skipped": {name: self.totals[name] for name in SKIPS} | tally.feed_skips,
             "refused": dict(tally.refused),
             "alarms": [
@@ -153,8 +153,8 @@ class Monitor:
             ],
         }
 
-    def publish_status(self, state: str = "online", *, again: bool = False) -> None:
-        status = encode(self.status(state))
+    def publish_status(self, *, again: bool = False) -> None:
+        status = encode(self.status())
         if self.hub.session.connected.is_set() and (again or status != self._published):
             self._published = status
             self.hub.session.publish(status_topic(self._config), status, True)

@@ -42,7 +42,7 @@ class _Link(aiomqtt.Client):
     """One connection. aiomqtt wakes the loop and asks the selector before each write; this tries the socket
     first, which is quicker, and leaves no stale registration behind when the socket closes."""
 
-    is_up = _is_blocked = False
+    is_up = _is_blocked = _is_paused = False
 
     @property
     def paho(self) -> Paho:
@@ -72,9 +72,10 @@ class _Link(aiomqtt.Client):
         super()._on_disconnect(*arguments)
 
     def set_reading(self, reading: bool) -> None:
-        if (sock := self.paho.socket()) and reading:
+        was_paused, self._is_paused = self._is_paused, not reading
+        if (sock := self.paho.socket()) and reading and was_paused:
             self._on_socket_open(self.paho, None, sock)
-        elif sock and self._misc_task:
+        elif sock and not reading and self._misc_task:
             self._loop.remove_reader(sock.fileno())
             self._misc_task.cancel()  # the keep-alive check, which would miss its unread answers
 
@@ -95,12 +96,13 @@ class Session:
         receive: Receiver = lambda *_: None,
         *,
         client_id: str | None = None,
+        persistent: bool = False,
         will: tuple[str, bytes] | None = None,
         stale_filters: Sequence[str] = (),
     ) -> None:
-        """With a `client_id` the broker keeps the session, and queues for it, between connections."""
+        """The broker keeps a `persistent` session, and queues for it, between connections."""
         self.access, self._filters, self._stale_filters, self._receive = (access, filters, stale_filters, receive)
-        self._client_id, self._will = client_id, will
+        self._client_id, self._persistent, self._will = client_id, persistent, will
         self.on_connect: Callable[[], None] = lambda: None
         self.on_delivery: Callable[[], None] = lambda: None
         self.connected = asyncio.Event()
@@ -145,7 +147,7 @@ class Session:
                 if not first.done():
                     raise MtdgError(f"cannot connect to the broker at {self.access}: {error}") from None
                 if failures % 30 == 0:
-                    log.warning("lost the broker at %s (%s); trying again", self.access, error)
+                    log.warning("lost the broker at %s (%s); trying again", self.access, error.__cause__ or error)
             finally:
                 self._detach()
                 link.hang_up()
@@ -161,7 +163,7 @@ class Session:
             password=self.access.password,
             tls_context=self.access.tls,
             identifier=self._client_id,
-            clean_session=self._client_id is None,
+            clean_session=not self._persistent,
             will=aiomqtt.Will(*self._will, qos=1, retain=True) if self._will else None,
             max_inflight_messages=IN_FLIGHT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],

@@ -72,7 +72,7 @@ async def _binance(urls: list[str], hub: Hub) -> None:
         while True:
             await asyncio.sleep(_RELEASE_SECONDS)
             for symbol, message in sequencer.release(time.monotonic_ns()):
-                hub.take(symbol, [message], 0, is_held_back=False)
+                hub.take(symbol, [message], 0, can_wait=False)
 
 
 async def _listen(url: str, sequencer: Sequencer, hub: Hub) -> None:
@@ -142,7 +142,7 @@ def _take_line(line: bytes, hub: Hub) -> None:
     if names <= {None} and len(hub.config.symbols) == 1:
         names = {hub.config.symbols[0]}
     if len(names) == 1 and (symbol := names.pop()) is not None:
-        hub.take(symbol, messages, len(line), is_held_back=True)
+        hub.take(symbol, messages, len(line), can_wait=True)
     else:
         hub.tally.refuse(
             "standard input", "bad_symbol", 'a line needs one "symbol", or the service one --symbol', len(messages)

@@ -37,7 +37,7 @@ def _live(monitor: Monitor, search: str) -> dict[str, Any]:
                 "alarms": sorted(watch.alarms),
             }
         )
-    return {"connected": monitor.hub.session.connected.is_set(), "matches": len(matches), "cards": cards}
+    return {"connected": monitor.hub.is_connected, "matches": len(matches), "cards": cards}
 
 
 def _application(monitor: Monitor) -> web.Application:
@@ -48,8 +48,8 @@ def _application(monitor: Monitor) -> web.Application:
         return web.Response(body=text, headers={"Content-Type": CONTENT_TYPE_LATEST})
 
     async def health(_: web.Request) -> web.Response:
-        is_up = monitor.hub.session.connected.is_set()
-        return web.json_response(monitor.status("online" if is_up else "offline"), status=200 if is_up else 503)
+        status = monitor.status()
+        return web.json_response(status, status=200 if status["state"] == "online" else 503)
 
     async def live(request: web.Request) -> web.Response:
         nonlocal cached
