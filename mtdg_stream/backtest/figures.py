@@ -117,7 +117,7 @@ def _correlations(models: dict[str, Model], colours: dict[str, str], states: lis
         axes.plot(lags, values, **_DATA)
         for name, curves in implied.items():
             axes.plot(lags, curves[pair], color=colours[name], label=name)
-    panels[0].legend()
+    panels[-1].legend(loc="lower left")
     text = (
         "The correlation of signs between an event of the first kind and a later one of the second (C moves the "
         "price, NC does not). A good model's line follows the dots. The scale is linear between the two rules, and "
