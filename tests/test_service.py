@@ -9,14 +9,14 @@ from contextlib import aclosing
 from itertools import pairwise
 
 import pytest
-from harness import numbered, simulated, until
-from support import T0, ScriptedFit, offline, send, write
+from harness import MOSQUITTO, Mosquitto, numbered, simulated, until
+from support import T0, ScriptedFit, offline, require, send, write
 
 from mtdg_stream import InputError, MtdgError, Quote, Trade, replay, subscribe
 from mtdg_stream.config import DAY, SECOND
 from mtdg_stream.feeds.simulated import as_table
 from mtdg_stream.messages import encode
-from mtdg_stream.service import broker, hub, monitor, payloads
+from mtdg_stream.service import audience, broker, hub, monitor, payloads
 from mtdg_stream.service.play import play
 
 TAPE = numbered(simulated(3, 150))
@@ -208,6 +208,23 @@ async def test_playing_a_tape_twice_says_why_nothing_happens(serving, caplog):
                 lambda turn=turn: (listener.count("messages"), listener.count("duplicate")) == (1201, 1201 * turn)
             )
     assert "played twice" in caplog.text and "has been forecast past this tape's start" in caplog.text
+
+
+async def test_play_keeps_pace_with_the_service_so_a_short_broker_queue_loses_nothing(serving, tmp_path, monkeypatch):
+    require(MOSQUITTO, "needs Mosquitto")
+    monkeypatch.setattr(audience, "_MESSAGES_AHEAD", 1500)
+    with Mosquitto(tmp_path, "max_queued_messages 8\nmax_inflight_messages 1") as short:
+        async with serving(broker=short.url, batch=True, model="unconditional") as (service, _):
+            await play({"X": simulated(1, 10_000)}, service.hub.config, service.access, None, 0)
+            assert service.monitor.totals["messages"] > 17_000
+            await until(lambda: service.monitor.totals["messages"] == 20_001)
+
+
+async def test_book_says_when_the_feed_has_no_sizes(serving, caplog):
+    async with serving(model="book", price_change="trade-price") as (_, listener):
+        send(listener, [message for message in TAPE[:60] if isinstance(message, Trade)])
+        await until(lambda: listener.count("messages") == 30)
+    assert caplog.text.count("no quote sizes") == 1
 
 
 async def test_history_fills_the_window_before_the_first_forecast(serving, tmp_path):

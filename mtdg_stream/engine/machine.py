@@ -95,6 +95,11 @@ class Engine:
     def counters(self) -> dict[str, int]:
         return {name: int(self._s[name]) for name in SKIPS + TALLIES}
 
+    @property
+    def lacks_sizes(self) -> bool:
+        """Whether `book` has had to do without quote sizes for long enough to say so."""
+        return self._books is not None and self["n"] >= 20 and not self._books["sized_quotes"][0]
+
     # Messages
 
     def push(self, message: Message) -> list[Forecast]:

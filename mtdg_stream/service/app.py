@@ -72,6 +72,8 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
     for worker in workers:
         stack.callback(worker.stop)
         worker.start()
+    if config.horizons and config.model == "book":
+        log.warning("book forecasts only the next trade, so horizons are left out")
     warm_up(config)
     _restore(hub, store)
 
@@ -80,7 +82,7 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
     hub.feed = Session(access, wanted, hub.on_message, client_id=client_id, persistent=True, stale_filters=stale)
     will = status_topic(config), encode({"state": "offline"})
     hub.session = session = Session(access, client_id=f"{client_id}-out", will=will)
-    hub.journal = Journal(store, hub.feed, session, config.record)
+    hub.journal = Journal(store, hub.feed, session, config)
     stack.callback(hub.journal.close)
     monitor, page = Monitor(hub), None
     if config.http:

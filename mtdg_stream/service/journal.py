@@ -5,10 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
+from mtdg_stream.config import Config
 from mtdg_stream.messages import encode
 from mtdg_stream.service.lane import Lane
 from mtdg_stream.service.mqtt import Receipt, Session
 from mtdg_stream.service.store import Changes, Store
+from mtdg_stream.service.topics import status_topic
 from mtdg_stream.text import file_name
 
 #: A commit waits this long for company, or until this many messages await their acknowledgement. That is half
@@ -17,9 +19,9 @@ INTERVAL, RECEIPTS = 0.05, 10
 
 
 class Journal:
-    def __init__(self, store: Store, feed: Session, session: Session, record: str | None) -> None:
+    def __init__(self, store: Store, feed: Session, session: Session, config: Config) -> None:
         self._store, self._feed, self._session = store, feed, session
-        self._record = Path(record).expanduser().absolute() if record else None
+        self._record = Path(config.record).expanduser().absolute() if config.record else None
         self._lanes: dict[Lane, None] = {}
         self._receipts: list[Receipt] = []
         self._has_work, self._is_urgent = asyncio.Event(), asyncio.Event()
@@ -30,7 +32,8 @@ class Journal:
         left = store.undelivered()
         session.published = left[-1][0] if left else 0
         for _, topic, payload, retain in left:
-            session.publish(topic, payload, retain)
+            if topic != status_topic(config):  # an old "online" would invite the feed too soon
+                session.publish(topic, payload, retain)
         self._stored_through, self._left_through = session.published, session.published if left else 0
 
     def note(self, lane: Lane | None, receipt: Receipt | None = None) -> None:

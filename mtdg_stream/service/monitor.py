@@ -42,6 +42,7 @@ class Watch:
     #: (events scored, recent cross-entropy, recent baseline), at least `stride` events apart.
     trail: list[tuple[int, float, float]] = field(default_factory=list)
     stride: int = 1
+    lacks_sizes: bool = False
     version: tuple[int, ...] = ()
 
 
@@ -78,6 +79,9 @@ class Monitor:
                 await asyncio.sleep(0)  # forecasts go first
 
     def _count(self, lane: Lane, watch: Watch) -> None:
+        if lane.engine.lacks_sizes and not watch.lacks_sizes:
+            watch.lacks_sizes = True
+            self.hub.tally.warn("sizes", lane.symbol, "no quote sizes: book uses only prices and the trades")
         before, watch.counters = watch.counters, lane.engine.counters()
         for name, count in watch.counters.items():
             if more := count - before[name]:

@@ -5,18 +5,15 @@ import heapq
 import logging
 import time
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
-from typing import Any
 
-import msgspec
 import numpy as np
 
 from mtdg_stream.config import SECOND, Config
 from mtdg_stream.feeds.tape import Progress, no_progress
 from mtdg_stream.messages import Columns, encode
 from mtdg_stream.service.access import Access
-from mtdg_stream.service.mqtt import Receipt, Session
-from mtdg_stream.service.topics import status_topic, symbol_of, topic
+from mtdg_stream.service.audience import Audience
+from mtdg_stream.service.topics import topic
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +21,6 @@ _ARRAY, _QUEUED_BYTES = 500, 1 << 20
 _TICK = 0.002  # seconds; messages closer together than this share a payload
 #: At a finite speed, a pause in the tape longer than this, such as a night, is cut to this.
 LONGEST_PAUSE = 60 * SECOND
-_STATUS_SECONDS = 3
 
 
 def payloads(days: Iterable[Columns], speed: float | None, size: int = _ARRAY) -> Iterator[tuple[int, int, bytes]]:
@@ -52,30 +48,11 @@ async def play(
     progress: Progress = no_progress,
 ) -> int:
     """Publish all symbols in time order, and return once the broker has every message. `speed` None is flat out."""
-    retained: dict[str, Any] = {}
-    is_online = asyncio.Event()
-
-    def receive(name: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
-        if receipt:
-            session.ack(receipt)
-        with suppress(msgspec.MsgspecError, AttributeError, IndexError):
-            value = msgspec.json.decode(payload)
-            if name.startswith(topic(config, "forecast", "")):
-                retained.setdefault(symbol_of(name), (value[-1] if isinstance(value, list) else value).get("ts"))
-            elif value.get("state") == "online":
-                is_online.set()
-
-    # Retained messages come in the order of the filters, so the forecasts are in when the status is.
-    session = Session(access, [*(topic(config, "forecast", s) for s in tapes), f"{status_topic(config)}/#"], receive)
-    async with session.open():
-        try:
-            await asyncio.wait_for(is_online.wait(), _STATUS_SECONDS)
-        except TimeoutError:
-            log.warning("no service is online at %s; playing all the same", access)
+    audience = Audience(config, access, list(tapes))
 
     def labelled(symbol: str) -> Iterator[tuple[int, int, bytes, str]]:
         for k, (ts, count, payload) in enumerate(payloads(tapes[symbol], speed)):
-            if k == 0 and isinstance(retained.get(symbol), int) and ts <= retained[symbol]:
+            if k == 0 and ts <= audience.forecast_until.get(symbol, 0):
                 log.warning(
                     "%s has been forecast past this tape's start. A service skips what it has seen as duplicates: "
                     "to forecast the tape again, give it a new --state-dir",
@@ -84,11 +61,13 @@ async def play(
             yield ts, count, payload, topic(config, "feed", symbol)
 
     sent, due, previous = 0, time.monotonic(), None
-    async with Session(access).open() as session:
+    async with audience.session.open() as session:
+        await audience.arrive()
         for ts, count, payload, name in heapq.merge(*map(labelled, tapes), key=lambda item: item[0]):
             if speed and previous:
                 due += min(ts - previous, LONGEST_PAUSE) / SECOND / speed
             await asyncio.sleep(max(due - time.monotonic(), 0))
+            await audience.catch_up(sent)
             session.publish(name, payload)
             await session.drain(_QUEUED_BYTES)
             sent, previous = sent + count, ts

@@ -19,7 +19,6 @@ _STARTUP_SECONDS = 300  # a first start compiles
 
 
 def _work(pipe: Connection, fit: Fit, model: str, niceness: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the service ends this process
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with suppress(FitError):
         refit(FitJob((Day("warm-up", bytes(range(4)) * 8),), model, 2, "mid"))
@@ -57,7 +56,12 @@ class Worker:
             context.Process(target=_work, args=(theirs, *self._arguments), daemon=True),
             False,
         )
-        self._process.start()
+        # Ctrl-C reaches the whole group, but the service ends its workers itself. They inherit this from birth.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            self._process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
         theirs.close()
 
     def stop(self) -> None:
