@@ -96,7 +96,7 @@ class _SymbolRun:
         for name, track in self.evidence.tracks.items() if self.evidence else ():
             track.model = self._walks[name].engine.model
 
-        summary, window = (summarise(self._tape, self._walks[BASELINE].engine, self._dates), self._plan.settings.window)
+        summary, window = summarise(self._tape, self._walks[BASELINE].engine, self._dates), self._plan.settings.window
         is_full = len(self._dates) > window
         if not is_full and self._dates:
             summary.warnings.append(f"no day follows a full window of {window}, so the scores cover the cold-start run")

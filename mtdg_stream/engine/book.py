@@ -3,6 +3,17 @@
 Every input is a ratio, a sign or a count, so the units of price and size do not matter. Pairs are indexed
 0 for the bid and 1 for the ask; the inputs see them as the side that the last trade hit and the other one.
 No input depends on the time of a quote, which would hint at the time of the next trade.
+
+The inputs, by position. Stored weights and days depend on this order.
+
+    0-4     the linear forecast, and the constant 1
+    5-8     the open event's volume if above the usual, its volume, its fills; the previous event's volume
+    9-13    the gaps before the previous and the open event, two averages of those, and the quotes in the last gap
+    14-25   each of the last four settled events: same side, same side and moved, moved
+    26-37   the same three, averaged over each of _SPANS
+    38-41   the open event has moved the price; the book is crossed; no quote yet; how many quotes
+    42-49   the mid's move (2), the spread (2), the mid against its averages (2), the imbalance (2)
+    50-79   15 for the side that was hit, then 15 for the other: see _read_book
 """
 
 import math
@@ -13,7 +24,7 @@ import numpy as np
 from mtdg_stream.engine.state import RING, fields
 from mtdg_stream.jit import jit_lean
 from mtdg_stream.model.linear import FLOOR
-from mtdg_stream.model.network import HIDDEN, INPUTS, ONLINE_RATE, SHAPE, forward, learn
+from mtdg_stream.model.network import CENTRE, HIDDEN, INPUTS, ONLINE_RATE, SHAPE, forward, learn
 
 _SPANS = (4.0, 16.0, 64.0, 400.0)  # events
 _SLOW = 500.0
@@ -165,17 +176,20 @@ def _read_book(b: Any, s: Any, moved: bool) -> None:
         outward, size = 2 * side - 1, _clip(b.size[side] - b.usual_size)
         shift = outward * (b.price[side] - b.price_before[side])
         traded_here, traded_there = (s.last_buy, s.last_sell) if side else (s.last_sell, s.last_buy)
-        x[at], x[at + 1] = size, size * moved
+        # How large the queue is, and how near to the smallest ever seen.
+        x[at], x[at + 1], x[at + 14] = size, size * moved, max(-size - 0.5, 0.0)
         x[at + 2] = 2 / (1 + 2 * (b.size[side] - b.least_size)) if b.sized_quotes else 0.0
+        # What has become of it since the trade.
         x[at + 3], x[at + 4] = shift > 0, shift < 0
         x[at + 5] = 0.0 if shift else _clip(b.size[side] - b.size_before[side])
         x[at + 6] = _clip(b.size_before[side] - b.usual_size)
+        # What the last quotes did to it, how long its price has stood, and how often that price was hit.
         x[at + 7], x[at + 8] = 1.5 * b.last_change[side], 3 * b.flow[side]
         x[at + 9], x[at + 10] = 2 / (1 + b.level_age[side] / 2), math.sqrt(min(b.hits[side], 16)) / 2
+        # Where it lies against the last trades of either sign.
         x[at + 11] = b.price[side] == traded_here
         x[at + 12] = _sign(outward * (b.price[side] - traded_here)) if traded_here else 0.0
         x[at + 13] = b.price[side] == traded_there
-        x[at + 14] = max(-size - 0.5, 0.0)
 
 
 @jit_lean
@@ -183,7 +197,7 @@ def correct(b: Any, s: Any, linear: tuple[float, float, float, float], state: in
     """The forecast, from the linear one and the book. `state` is the open event's."""
     x = b.inputs
     for j in range(4):
-        x[j] = math.log(np.float32(linear[j if s.sign > 0 else 3 - j])) + 1.5
+        x[j] = math.log(np.float32(linear[j if s.sign > 0 else 3 - j])) + CENTRE
     x[4], b.sign = 1.0, s.sign
     _read_book(b, s, state in (0, 3))
     p0, p1, p2, p3 = forward(b.weights, x, b.hidden)

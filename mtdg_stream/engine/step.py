@@ -33,7 +33,7 @@ def _report(s: Any, out: Any, at: int, settles: bool) -> int:
         row.probs[j] = s.probs[j]
     row.last_state, row.last_loss = s.last_state, s.last_loss
     row.cross_entropy, row.baseline = s.loss / s.scored, s.baseline_loss / s.scored
-    row.day_cross_entropy, row.recent_cross_entropy = (s.day_loss / s.day_scored, s.recent_loss / s.recent_weight)
+    row.day_cross_entropy, row.recent_cross_entropy = s.day_loss / s.day_scored, s.recent_loss / s.recent_weight
     row.mid = s.trade_price * 1e-9 if s.by_trade_price else s.mid * 0.5e-9
     return at + 1
 
@@ -44,7 +44,7 @@ def _sum_older_lags(s: Any, A: Any) -> None:
     p0, p1, p2, p3 = s.eta[0], s.eta[1], s.eta[2], s.eta[3]
     for g in range(abs(s.sign), min(len(A), s.n - s.ring_start)):
         lag, state = np.uint64(g), s.ring[(s.n - 1 - g) & (RING - 1)]
-        p0, p1, p2, p3 = (p0 + A[lag, state, 0], p1 + A[lag, state, 1], p2 + A[lag, state, 2], p3 + A[lag, state, 3])
+        p0, p1, p2, p3 = p0 + A[lag, state, 0], p1 + A[lag, state, 1], p2 + A[lag, state, 2], p3 + A[lag, state, 3]
     s.older_lags[0], s.older_lags[1], s.older_lags[2], s.older_lags[3] = p0, p1, p2, p3
 
 

@@ -51,7 +51,7 @@ def _train_book(linear: Model, days: tuple[Day, ...]) -> network.Singles:
     for day in days:
         x = np.frombuffer(day.inputs, np.float32).reshape(-1, network.INPUTS)[1:].copy()
         states = np.frombuffer(day.states, np.uint8)[: len(x) + 1]
-        logs, after_buy = np.log(linear.predict(states)[1:]) + 1.5, states[:-1] > 1
+        logs, after_buy = np.log(linear.predict(states)[1:]) + network.CENTRE, states[:-1] > 1
         x[:, :4] = np.where(after_buy[:, None], logs, logs[:, ::-1])
         rows.append(x)
         outcomes.append(np.where(after_buy, states[1:], 3 - states[1:]))

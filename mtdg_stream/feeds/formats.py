@@ -86,7 +86,7 @@ def _detect(source: Source, settings: Settings) -> tuple[str | None, bool]:
     text = "\n".join(lines).strip()
     if any(binance_stream.LINE.match(line.encode(errors="replace")) for line in lines[:5]):
         return "binance-stream", True
-    if text.startswith(("{", "[")):
+    if table.JSON.match(text):
         roles = find_roles(list(set(re.findall(r'"([^"]+)"\s*:', text))), settings.columns)
         return None if lacking(roles) else "table", "symbol" in roles
     names = table.find_header(lines, settings).names
@@ -103,7 +103,7 @@ def _detect(source: Source, settings: Settings) -> tuple[str | None, bool]:
 
 def _describe(source: Source, settings: Settings, named: bool) -> TapeFile | None:
     """None for a file in a folder that neither reads nor is named like a tape."""
-    symbol, expected = (symbol_from_name(source), named or _TAPE_SUFFIX.search(source.member or source.path.name))
+    symbol, expected = symbol_from_name(source), named or _TAPE_SUFFIX.search(source.member or source.path.name)
     try:
         detected, has_symbols = _detect(source, settings)
     except InputError as error:

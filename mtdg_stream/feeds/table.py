@@ -18,6 +18,7 @@ from mtdg_stream.feeds.source import ROW, Notes, Source, refuse
 from mtdg_stream.feeds.times import TimeReader, date_in_name
 
 Frames = Iterator[pl.DataFrame]
+JSON = re.compile(r"(\[\s*)?\{")
 _ROWS = 250_000
 
 
@@ -38,12 +39,12 @@ def find_header(lines: list[str], settings: Settings) -> Layout:
 def read(source: Source, settings: Settings, notes: Notes) -> Frames:
     head = source.head()
     lines = head_lines(head, settings.encoding)
-    start = "".join(lines).lstrip()[:1]
+    text = "".join(lines).strip()
     if head.startswith((b"PAR1", b"ARROW1")):
         frames = _columnar(source, head)
-    elif start in ("{", "[") and start:
-        frames = _json(text_blocks(source.blocks(), settings.encoding, notes), is_array=start == "[")
-    elif not start:
+    elif JSON.match(text):
+        frames = _json(text_blocks(source.blocks(), settings.encoding, notes), is_array=text[0] == "[")
+    elif not text:
         raise InputError("the file is empty")
     else:
         return read_delimited(source, find_header(lines, settings), lines, settings, notes)
@@ -149,6 +150,15 @@ def interpret(
             out["side"] = values.signs(frame, roles[role], is_trade, role == "buyer_is_maker")
             if -1 not in seen_signs:
                 seen_signs.update(out["side"].filter(is_trade).unique())
+        if (
+            roles.get("price", "").lower().startswith("last")
+            and "bid" in out
+            and "type" not in roles
+            and not out["price"].null_count()
+        ):
+            notes.warn(
+                f"every row has a {roles['price']}, and is taken as a trade: if these are snapshots, that is wrong"
+            )
         if "symbol" in roles:
             out["symbol"] = frame[roles["symbol"]].cast(pl.String).str.strip_chars()
             refuse(frame, out["symbol"].fill_null("") == "", frame[roles["symbol"]], "a row needs a symbol")

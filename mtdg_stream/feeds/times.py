@@ -53,7 +53,7 @@ class TimeReader:
     """Reads one file's times, and holds the rest of the file to what its first rows settled."""
 
     def __init__(self, settings: Settings, notes: Notes, file_date: str | None = None) -> None:
-        self._tz, self._order, self._notes, self._file_date = (settings.tz, settings.date_order, notes, file_date)
+        self._tz, self._order, self._notes, self._file_date = settings.tz, settings.date_order, notes, file_date
         self._unit: int | None = None
 
     def read(self, frame: pl.DataFrame, name: str, date_name: str | None = None) -> pl.Series:

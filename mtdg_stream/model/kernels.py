@@ -50,7 +50,7 @@ def lag_sums(A: Floats, states: States, targets: States) -> Floats:
         out, target = sums[start : start + _CHUNK], targets[start : start + _CHUNK]
         for k in range(0, -(-order // width), 2):
             near, far = tables[k], tables[k + 1]
-            near_codes, far_codes = (codes[start + (blocks - k) * width :], codes[start + (blocks - k - 1) * width :])
+            near_codes, far_codes = codes[start + (blocks - k) * width :], codes[start + (blocks - k - 1) * width :]
             for t in range(len(out)):
                 row = np.uint64(target[t]) << np.uint64(8)
                 out[t] += near[row + near_codes[t]] + far[row + far_codes[t]]

@@ -13,7 +13,8 @@ from mtdg_stream.model.kernels import States
 
 Singles = NDArray[np.float32]
 
-#: Inputs 0 to 3 are the logarithms of the linear forecast, and input 4 is the constant 1.
+#: Inputs 0 to 3 are the logarithms of the linear forecast plus CENTRE, which brings them near 0.
+CENTRE = 1.5
 INPUTS, HIDDEN = 80, 32
 #: Rows 0 to 3 of the weights lead straight to the outputs. Each further row is a hidden unit: its input
 #: weights, then its four output weights.

@@ -41,7 +41,7 @@ class _Snapshot(msgspec.Struct):
 class Lane:
     def __init__(self, symbol: str, config: Config, refuse: Refuse) -> None:
         self.symbol, self.engine, self.refuse = symbol, Engine(symbol, config), refuse
-        self.forecast_topic, self.model_topic = (topic(config, "forecast", symbol), topic(config, "model", symbol))
+        self.forecast_topic, self.model_topic = topic(config, "forecast", symbol), topic(config, "model", symbol)
         self.backlog: deque[Parcel] = deque()
         self.is_live, self.heard_at = False, 0
         self.served: Served | None = None
@@ -145,7 +145,7 @@ class Lane:
     def restore(self, stored: StoredSymbol) -> None:
         own, engine = msgspec.msgpack.decode(stored.lane, type=_Snapshot), self.engine
         engine.restore(stored.engine, stored.days, stored.model)
-        self.is_live, self._leap, self.served, self._day_end = (own.is_live, own.leap, stored.served, engine["end"])
+        self.is_live, self._leap, self.served, self._day_end = own.is_live, own.leap, stored.served, engine["end"]
         self._stored_states, self._stored_inputs = len(engine.states), len(engine.inputs)
         if own.fitted_as != self._fitted_as:
             engine.refit_now()

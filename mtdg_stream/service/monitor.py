@@ -53,7 +53,7 @@ class Monitor:
         self.totals = Counter(dict.fromkeys(SKIPS + TALLIES, 0))
         for watch in self.watches.values():
             self.totals.update(watch.counters)
-        self._calendar, self._silence = (Calendar(hub.config.hours, hub.config.tz), nanoseconds(hub.config.silence))
+        self._calendar, self._silence = Calendar(hub.config.hours, hub.config.tz), nanoseconds(hub.config.silence)
         self._published = b""
 
     async def run(self) -> None:

@@ -101,7 +101,7 @@ class Session:
         stale_filters: Sequence[str] = (),
     ) -> None:
         """The broker keeps a `persistent` session, and queues for it, between connections."""
-        self.access, self._filters, self._stale_filters, self._receive = (access, filters, stale_filters, receive)
+        self.access, self._filters, self._stale_filters, self._receive = access, filters, stale_filters, receive
         self._client_id, self._persistent, self._will = client_id, persistent, will
         self.on_connect: Callable[[], None] = lambda: None
         self.on_delivery: Callable[[], None] = lambda: None
