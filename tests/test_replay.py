@@ -60,6 +60,12 @@ def test_a_bad_target_is_refused_before_the_work(tmp_path):
         replay("absent", out=tmp_path / "o.xlsx")
 
 
+def test_an_input_is_never_overwritten(tmp_path):
+    FRAME.write_csv(tmp_path / "X.csv")
+    with pytest.raises(InputError, match="would be overwritten"):
+        replay(tmp_path, out=tmp_path / "X.csv")
+
+
 @pytest.fixture
 def market(tmp_path):
     """Symbols with files of their own, symbols that share one, and a bad file."""

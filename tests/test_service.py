@@ -4,6 +4,7 @@ import asyncio
 import json
 import random
 import socket
+import time
 import urllib.request
 from contextlib import aclosing
 from itertools import pairwise
@@ -183,12 +184,16 @@ async def test_100_000_bad_payloads_change_no_forecast_and_do_not_flood_the_log(
 
 
 async def test_one_wild_timestamp_neither_rolls_the_day_nor_silences_the_symbol(serving):
-    wild = [Quote(T0 + days * DAY, 1, 2) for days in (200, 40_000)]  # before and after the clock
+    wild = [Quote(T0 + days * DAY, 1, 2) for days in (200, 40_000)] + [Quote(time.time_ns(), 1, 2)]
     after_a_break = [Quote(m.ts + 60 * DAY, 99, 100) for m in TAPE[:2]]
     async with serving(swap="at-boundary") as (_, listener):
-        send(listener, [*TAPE[:50], wild[0], *TAPE[50:99], wild[1], *TAPE[99:DAY_LENGTH], *after_a_break], size=1)
+        send(
+            listener,
+            [*TAPE[:50], wild[0], *TAPE[50:99], wild[1], *TAPE[99:150], wild[2], *TAPE[150:DAY_LENGTH], *after_a_break],
+            size=1,
+        )
         await until(lambda: listener.count("messages") == DAY_LENGTH + 2)
-        assert listener.count("future") == 2
+        assert listener.count("future") == 3
     assert listener.forecasts == offline(TAPE[:DAY_LENGTH] + after_a_break)
 
 

@@ -100,6 +100,21 @@ async def test_forecasts_that_the_broker_never_got_are_sent_after_a_restart(serv
         await until(lambda: by_key(_.forecasts) == by_key(offline(TAPE[:100])))
 
 
+def test_a_recording_that_failed_is_finished_at_the_next_start_or_given_up(tmp_path, caplog):
+    def fail(folder):
+        with closing(Store(Config(state_dir=str(tmp_path), record=str(folder)))) as store:
+            blocker = write(folder, "X", "in the way")
+            with pytest.raises(MtdgError, match="cannot record to .*--record"):
+                store.commit(Changes(recorded={folder / "X" / "day.jsonl": b"line\n"}))
+        return blocker
+
+    fail(tmp_path / "first")
+    fail(tmp_path / "second").unlink()
+    assert "first/X/day.jsonl may lack its last 1 messages" in caplog.text
+    Store(Config(state_dir=str(tmp_path), record=str(tmp_path / "second"))).close()
+    assert (tmp_path / "second" / "X" / "day.jsonl").read_text() == "line\n"
+
+
 def test_a_second_process_is_refused(tmp_path):
     with closing(Store(Config(state_dir=str(tmp_path)))), pytest.raises(MtdgError, match="another process is using"):
         Store(Config(state_dir=str(tmp_path)))

@@ -16,6 +16,7 @@ from support import T0, read, read_all, write
 from mtdg_stream import InputError, Quote, Trade, replay
 from mtdg_stream.feeds import shelf, source
 from mtdg_stream.feeds.simulated import as_table
+from mtdg_stream.messages import encode
 
 ROWS = [
     "ts,price,size,side,bid,ask",
@@ -177,6 +178,8 @@ def test_a_truncated_archive_is_an_error(tmp_path, name):
         ("time,price,side\n2024-01-08 10:00:00,1,B\n", "name no zone.*--tz"),
         ("time,price,side\n2024-01-08T10:00Z,1,B\n", "no seconds"),
         ("time,price,side\n1704726000,1,B\n", "trade-price rule"),
+        ("time,price,side\n" + "1704726000,1,B\n1704726000,3,S\n" * 20, "as if instruments were mixed"),
+        ("time,price,side\n" + "1704726000,10,B\n1704726000,11,S\n" * 20, "--column maker_side"),
         ("time,last,bid,ask\n1704726000,2,1,2\n", "if these are snapshots"),
         ("time,price,side\n" + "1178110000000000,1,B\n" * 10, "as if a spreadsheet had rounded"),
         ("time,price,side\n1704726000,1,1\n1704726001,1,0\n", "if 0 means a sell"),
@@ -247,6 +250,41 @@ def test_the_symbol_comes_from_the_flag_or_a_name(tmp_path):
         read(tmp_path, ["K"])
 
 
+@pytest.mark.parametrize(
+    "path",
+    [
+        "symbol=AAPL/date=2024-01-08/5f2b8c1d9e0a4b7c8d6e5f4a3b2c1d0e-0.csv",
+        "ticker=AAPL/year=2024/month=1/day=8/x.csv",
+        "AAPL/day=8/part-00000-5f2b8c1d-9e0a-4b7c-8d6e-5f4a3b2c1d0e.c000.snappy.csv",
+        "trades_2024-01-08_AAPL.csv",
+        "20240108_093000_AAPL.csv",
+        "AAPL_08-01-2024.csv",
+        "AAPL2024-01-08.csv",
+        "AAPL_2024-01-08_2024-01-09_v2.csv",
+        "AAPL/2024/01/08.csv",
+    ],
+)
+def test_symbols_in_paths(tmp_path, path):
+    assert read(write(tmp_path, path, CLEAN)).symbol == "AAPL"
+
+
+def test_the_best_quotes_win_over_a_venues_and_a_makers_side_is_turned_round(tmp_path):
+    path = write(tmp_path, "X.csv", "ts,price,side,BID,ASK,BEST_BID,BEST_ASK\n1704726000,11,sell,9,12,10,11\n")
+    assert read(path, columns={"maker_side": "side"}).messages == [Trade(T0, 11, None, "buy", bid=10, ask=11)]
+
+
+def test_one_price_column_may_serve_trades_bids_and_asks(tmp_path):
+    write(tmp_path, "X_quotes.csv", "ts,type,price,size\n1704726000,BID,10,1\n1704726000,ASK,11,2\n")
+    write(tmp_path, "X_trades.csv", "ts,type,price,size\n1704726001,TRADE,11,5\n")
+    assert read(tmp_path).messages[1:] == [Quote(T0, 10, 11, 1, 2), Trade(T0 + 10**9, 11, 5, None, None, 10, 11, 1, 2)]
+
+
+def test_a_feed_that_was_recorded_twice_counts_once(tmp_path):
+    messages = simulated(1, 20)[0].messages(seq=1)
+    tape = read(write(tmp_path, "X.jsonl", b"\n".join(map(encode, messages * 2))))
+    assert ([m.ts for m in tape.messages], tape.skipped) == ([m.ts for m in messages], {"repeated_in_recording": 41})
+
+
 def test_a_copy_of_a_file_is_not_counted_twice(tmp_path):
     write(tmp_path, "X.csv", CLEAN)
     write(tmp_path, "X.csv.gz", SAVED["packed.csv.gz"])
@@ -284,3 +322,10 @@ def test_damage_gives_a_result_or_a_clear_error(tmp_path):
             assert str(tmp_path / str(k)) in str(error)
             refusals += 1
     assert 80 < refusals < 370
+
+
+def test_several_days_under_one_name_and_several_venues_are_flagged(tmp_path):
+    days = write(tmp_path, "X_20240105.csv", "Tag,time,price,side\n2,10:00:00,1,B\n2,15:00:00,1,B\n3,10:00:00,1,B\n")
+    assert "the clock turns back" in read(days).warnings[0]
+    venues = write(tmp_path, "Y.csv", "ts,EX,bid,ask\n" + "1704726000,N,1,2\n1704726000,P,1,3\n" * 2)
+    assert "several venues" in read(venues).warnings[0]

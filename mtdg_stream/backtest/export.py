@@ -1,6 +1,8 @@
 """Every event's forecast, outcome and loss, in one Parquet or CSV file, put together from a part per day."""
 
 import hashlib
+from collections.abc import Iterable
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import polars as pl
 
 from mtdg_stream.backtest.walk import Events, Walk
 from mtdg_stream.errors import InputError
+from mtdg_stream.feeds.formats import TapeFile
 from mtdg_stream.messages import STATES
 
 
@@ -17,6 +20,13 @@ def check_target(path: Path, suffixes: tuple[str, ...] = ()) -> None:
         raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
     if path.is_dir() or not path.absolute().parent.is_dir():
         raise InputError(f"{path}: {'is a folder' if path.is_dir() else 'its folder does not exist'}")
+
+
+def check_not_input(files: Iterable[TapeFile], *targets: str | PathLike[str] | None) -> None:
+    inputs = {file.source.path.resolve() for file in files}
+    for target in targets:
+        if target and Path(target).resolve() in inputs:
+            raise InputError(f"{target} is among the files to read, and would be overwritten: write somewhere else")
 
 
 def _key(symbol: str) -> str:

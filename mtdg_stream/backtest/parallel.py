@@ -1,7 +1,6 @@
 """A replay's tasks on a concurrent.futures.Executor: this machine's cores, or a Dask cluster."""
 
 import multiprocessing
-import signal
 from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
@@ -12,19 +11,23 @@ from mtdg_stream.backtest.task import Outcome, Plan, replay_files
 from mtdg_stream.errors import InputError, MtdgError
 from mtdg_stream.feeds.formats import TapeFile
 from mtdg_stream.feeds.tape import Progress, symbols_in
-
-_DIE_AT_CTRL_C = signal.SIGINT, signal.SIG_DFL  # at once, and with no traceback
+from mtdg_stream.signals import children_ignore_ctrl_c
 
 
 @contextmanager
 def executor_for(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor, int]]:
     """An executor, and how many tasks it runs at once."""
     if scheduler is None:
-        pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), signal.signal, _DIE_AT_CTRL_C)
-        try:
-            yield pool, jobs
-        finally:
-            pool.shutdown(cancel_futures=True)
+        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+            try:
+                with children_ignore_ctrl_c():
+                    for _ in range(jobs):
+                        pool.submit(int)  # starts a process
+                yield pool, jobs
+            except BaseException:
+                for process in list(pool._processes.values()):
+                    process.kill()
+                raise
         return
     try:
         from distributed import Client

@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from mtdg_stream.backtest.export import check_target, join_parts
+from mtdg_stream.backtest.export import check_not_input, check_target, join_parts
 from mtdg_stream.backtest.parallel import executor_for, replay_on
 from mtdg_stream.backtest.results import Results
 from mtdg_stream.backtest.task import Plan, replay_tapes
@@ -72,6 +72,7 @@ def replay(
             outcome = replay_tapes(plan, tape.add_frame(source, "tape").select(wanted), progress)
         else:
             files, ignored = discover([source] if isinstance(source, str | PathLike) else source, shared)
+            check_not_input(files, out, report)
             files = relevant(files, wanted)
             if jobs > 1 or scheduler:
                 outcome = replay_on(*stack.enter_context(executor_for(jobs, scheduler)), plan, files, wanted, progress)

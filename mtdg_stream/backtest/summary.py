@@ -15,7 +15,7 @@ def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
     if count["sides_disagree"] > count["sides_agree"]:
         warnings.append(
             f"{count['sides_disagree'] / compared:.0%} of the sides contradict the quotes: if they are the resting "
-            "order's and not the aggressor's, buys and sells are swapped; --column side= signs trades by the quotes"
+            "order's and not the aggressor's, give --column maker_side=NAME"
         )
     if count["own_quote_revisions"] > events / 100:
         warnings.append(

@@ -1,6 +1,6 @@
 """The commands that talk to a broker."""
 
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
 
 import msgspec
@@ -11,23 +11,37 @@ from mtdg_stream.config import Config
 from mtdg_stream.errors import InputError
 
 
-def _run(main: Coroutine[Any, Any, None], *, interruption_is_failure: bool = False) -> None:
+def _run(main: Callable[[], Coroutine[Any, Any, None]], *, interruption_is_failure: bool = False) -> None:
     """Ctrl-C and SIGTERM cancel `main`, which then cleans up."""
     import asyncio
+    import os
     import signal
+    import threading
+
+    status = 130 if interruption_is_failure else 0
 
     async def guarded() -> None:
         task, loop = asyncio.current_task(), asyncio.get_running_loop()
         assert task
+
+        def interrupt(*_: object) -> None:
+            # A loop that does not answer is compiling or reading history, and has nothing yet to save.
+            impatience = threading.Timer(3, os._exit, [status])
+            impatience.daemon = True
+            impatience.start()
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(lambda: task.cancelling() or task.cancel())
+                loop.call_soon_threadsafe(impatience.cancel)
+
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(task.cancel))
-        await main
+            signal.signal(number, interrupt)
+        await main()
 
     try:
         with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # Windows' default lacks add_reader
             runner.run(guarded())
     except asyncio.CancelledError:
-        raise typer.Exit(130 if interruption_is_failure else 0) from None
+        raise typer.Exit(status) from None
 
 
 @configured(
@@ -37,14 +51,13 @@ def _run(main: Coroutine[Any, Any, None], *, interruption_is_failure: bool = Fal
 )  # fmt: skip
 def serve(config: Config) -> None:
     """Run the service. With no --broker it starts its own."""
+    from mtdg_stream.service.app import running
 
     async def main() -> None:
-        from mtdg_stream.service.app import running
-
         async with running(config) as service:
             await service.feeds_ended.wait()
 
-    _run(main())
+    _run(main)
 
 
 @configured(*CONNECTING, "symbols", "tz", "tick_rule", *READING)
@@ -93,7 +106,7 @@ def play(
             )
             terminal.note(f"played {sent:,} messages of {len(tapes)} symbol(s) to {access}")
 
-        _run(main(), interruption_is_failure=True)
+        _run(main, interruption_is_failure=True)
         for tape in tapes:
             for text in tape.warnings + [f"{count:,} rows skipped: {reason}" for reason, count in tape.skipped.items()]:
                 terminal.note(f"note: {tape.symbol}: {text}")
@@ -110,7 +123,7 @@ def watch(
     """Show forecasts as they come: a live table, or JSON lines."""
     from mtdg_stream.cli.watching import show_forecasts
 
-    _run(show_forecasts(msgspec.structs.replace(config, symbols=tuple(symbols or config.symbols)), json))
+    _run(lambda: show_forecasts(msgspec.structs.replace(config, symbols=tuple(symbols or config.symbols)), json))
 
 
 def demo(
@@ -123,4 +136,4 @@ def demo(
     """Play a simulated tape through the real service, and watch it."""
     from mtdg_stream.cli.watching import show_demo
 
-    _run(show_demo(days, keep, http))
+    _run(lambda: show_demo(days, keep, http))

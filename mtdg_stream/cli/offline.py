@@ -112,14 +112,16 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a model to the last days of one symbol's tape."""
-    from mtdg_stream.backtest.export import check_target
+    from mtdg_stream.backtest.export import check_not_input, check_target
     from mtdg_stream.backtest.summary import label
     from mtdg_stream.cli import terminal
     from mtdg_stream.engine.window import refit
+    from mtdg_stream.feeds.formats import discover
     from mtdg_stream.feeds.tape import open_tapes
 
     if out:
         check_target(out)
+        check_not_input(discover(paths, config)[0], out)
     with terminal.progress_bars() as progress, open_tapes(paths, config, config.symbols, progress) as tapes:
         if len(tapes) > 1:
             raise InputError(

@@ -21,7 +21,9 @@ def forecasts(latest: Iterable[Forecast]) -> Table:
         )
         for f in sorted(latest, key=lambda f: f.symbol)
     )
-    return table(("symbol", "model", "event", *STATES, "loss", "base"), rows, left=2)
+    view = table(("symbol", "model", "event", *STATES, "loss", "base"), rows, left=2)
+    view.padding = 0  # to fit 80 columns
+    return view
 
 
 def scores(results: Results) -> Table:

@@ -1,5 +1,7 @@
 """A tape's rows as named NumPy arrays, from a reader's frame to the engine's columns."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
 
@@ -10,11 +12,12 @@ from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, Columns
 
 Arrays = dict[str, np.ndarray]
 _STALE_QUOTES, _STALE_TRADES = 60 * SECOND, 20
+_SAMPLE = 5000  # rows
 
 
 def checked(frame: pl.DataFrame, notes: Notes) -> Arrays:
     """A reader's frame as arrays in which every row is a usable trade or quote."""
-    arrays = {name: frame[name].to_numpy(writable=True) for name in ("ts", *NUMBERS) if name in frame}
+    arrays = {name: frame[name].to_numpy(writable=True) for name in ("ts", "seq", *NUMBERS) if name in frame}
     if "side" in frame:
         arrays["side"] = frame["side"].fill_null(0).to_numpy(writable=True)
     for name in (name for name in NUMBERS if name in arrays and len(frame)):
@@ -59,6 +62,14 @@ def in_order(arrays: Arrays) -> Arrays:
     return arrays if (ts[1:] >= ts[:-1]).all() else taken(arrays, np.argsort(ts, kind="stable"))
 
 
+def repeats(arrays: Arrays) -> np.ndarray:
+    """Which rows of a recorded feed have the seq and ts of an earlier one."""
+    order = np.lexsort((arrays["seq"], arrays["ts"]))
+    repeated = np.zeros(len(order), bool)
+    repeated[order[1:]] = (np.diff(arrays["seq"][order]) == 0) & (np.diff(arrays["ts"][order]) == 0)
+    return repeated
+
+
 def _latest(absent: np.ndarray) -> np.ndarray:
     """For each row, the last one up to it that is not absent, or -1."""
     return np.maximum.accumulate(np.where(absent, -1, np.arange(len(absent))))
@@ -92,3 +103,14 @@ def trades_after_quotes(columns: Columns) -> int:
     quoted = columns.ts[~np.isnan(columns.bid)]
     count = int((columns.ts > quoted[-1] + _STALE_QUOTES).sum()) if len(quoted) else len(columns.ts)
     return count if count >= min(_STALE_TRADES, len(columns.ts)) else 0
+
+
+def doubts(columns: Columns, has_quotes: bool) -> Iterator[str]:
+    """What a sample of the day's trades suggests has been misread."""
+    trades = np.flatnonzero(columns.price[:_SAMPLE] > 0)
+    moves = np.diff(np.log(columns.price[trades]))
+    if len(moves) >= 20 and np.mean(np.abs(moves) > 0.2) > 0.1:
+        yield "the price often jumps by over 20%, as if instruments were mixed: give --column symbol=NAME"
+    votes = np.sign(moves) * columns.side[trades[1:]]
+    if not has_quotes and (votes < 0).sum() > 20 + 2 * (votes > 0).sum():
+        yield "buys mostly lower the price: if the sides are the resting order's, give --column maker_side=NAME"

@@ -7,12 +7,12 @@ from mtdg_stream.errors import InputError
 
 
 def _book_names(side: str) -> str:
-    return " ".join(f"{best}{side}{word}" for word in ("", "price", "px", "px00", "price1") for best in ("", "best"))
+    return " ".join(f"{best}{side}{word}" for word in ("", "price", "px", "px00", "price1") for best in ("best", ""))
 
 
 def _size_names(side: str) -> str:
     words = ("size", "siz", "sz", "sz00", "qty", "quantity", "amount", "volume", "vol", "size1")
-    return " ".join(f"{best}{side}{word}" for word in words for best in ("", "best"))
+    return " ".join(f"{best}{side}{word}" for word in words for best in ("best", ""))
 
 
 #: Each role's usual names, best first, in lower case and without punctuation.
@@ -20,16 +20,17 @@ USUAL_NAMES = {
     "time": "ts tsevent tsns tsus tsms tss timestamp datetime transacttime transactiontime tradetime exchangetime "
     "time timem timeg timel timestampns timestampus timestampms timens timeus timems epoch unixtime "
     "timestamputc datetimeutc timeutc utctime gmttime localtime siptimestamp eventtime",
-    "date": "date dateg datel tradedate day",
-    "symbol": "symbol ticker sym symroot ric instrument pair",
+    "date": "date dateg datel tradedate tradingdate tradingday datum day",
+    "symbol": "symbol ticker sym symroot ric instrument instrumentname productid pair contract security instrumentid",
     "symbol_suffix": "symsuffix",
     "type": "type eventtype ticktype",
     "price": "price tradeprice tradepx lastprice lastpx last",
     "size": "size tradesize qty quantity volume amount shares lastsize tradevolume tradeqty vol",
     "side": "side aggressor aggressorside takerside tradeside sign tradesign buysell bs direction",
+    "maker_side": "makerside restingside passiveside",
     "buyer_is_maker": "isbuyermaker buyerismaker buyermaker isbuyerthemaker ismaker maker",
-    "bid": _book_names("bid"),
-    "ask": " ".join(map(_book_names, ("ask", "ofr", "offer"))),
+    "bid": "nbb " + _book_names("bid"),
+    "ask": "nbo " + " ".join(map(_book_names, ("ask", "ofr", "offer"))),
     "bid_size": _size_names("bid"),
     "ask_size": " ".join(map(_size_names, ("ask", "ofr", "offer"))),
 }

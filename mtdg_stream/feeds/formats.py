@@ -36,9 +36,12 @@ _TAPE_SUFFIX = re.compile(
 )
 _UNREADABLE = {b"7z\xbc\xaf": "a 7z archive", b"BZh": "a bzip2 archive", b"\xfd7zXZ": "an xz archive"}
 _UNREADABLE |= {b"\xd0\xcf\x11\xe0": "an Excel workbook", b"PK\x03\x04": "a workbook, or a zip within a zip"}
+_DATE = re.compile(
+    r"(?<!\d)(?:(?:19|20)\d\d(?:[-_.]?[01]\d[-_.]?[0-3]\d|-[01]\d)|\d\d[-_.]\d\d[-_.](?:19|20)\d\d)(?!\d)(?:[-_.T:]+\d+Z?(?![A-Z]))*"
+)
 _NOT_A_SYMBOL = re.compile(
-    r"(?<!\d)(19|20)\d\d([-_.]?)[01]\d\2[0-3]\d(?!\d).*|(?<!\d)(19|20)\d\d-[01]\d(?!\d).*"
-    r"|(?<![a-z0-9])(trades?|quotes?|ticks?|tape|data|nbbo|bbo|(part|day|chunk)[-_]?\d+)(?![a-z0-9])",
+    r"(?<![a-z0-9])(trades?|quotes?|ticks?|tape|data|export|nbbo|bbo|(day|chunk)[-_]?\d+|part[-_.]?\d.*)(?![a-z0-9])"
+    r"|.*[0-9a-f]{8}-?[0-9a-f]{4}-?[0-9a-f]{4}-?[0-9a-f]{4}.*|^\w+=.*",  # a generated name, or a partition's folder
     re.I,
 )
 
@@ -63,11 +66,15 @@ def symbol_from_name(source: Source) -> str:
     'BAC'
     """
     stem = re.sub(r"\.(csv|tsv|txt|dat|parquet|pq|feather|arrow|ipc|jsonl?|ndjson|dbn)$", "", source.name, flags=re.I)
-    stem = re.sub(r"^\d{4}-?\d\d-?\d\d[-_. ]+(?=[A-Za-z])", "", stem)
-    for name in (stem, *reversed(Path(os.path.abspath(source.path)).parent.parts[1:])):
-        symbol = _NOT_A_SYMBOL.sub("", name.removeprefix("symbol=")).strip("-_. ")
-        if symbol and not re.fullmatch(r"\d{1,2}|date=?", symbol):
-            return unquote(symbol)
+    folders = Path(os.path.abspath(source.path)).parent.parts[:0:-1]
+    for key, is_partition, value in (folder.partition("=") for folder in folders):
+        if is_partition and "symbol" in find_roles([key], {}):
+            return unquote(value)
+    path = re.sub(r"(^|/)(\d\d?/)+(19|20)\d\d(?=/)", "", "/".join((stem, *folders)))  # 2024/01/08, backwards
+    for name in path.split("/"):
+        for piece in _DATE.split(_NOT_A_SYMBOL.sub("", name)):
+            if not re.fullmatch(r"\d{0,2}", symbol := piece.strip("-_. ")):
+                return unquote(symbol)
     return stem
 
 

@@ -9,7 +9,17 @@ import numpy as np
 
 from mtdg_stream.config import Settings
 from mtdg_stream.errors import InputError
-from mtdg_stream.feeds.arrays import Arrays, attach_quotes, complete, in_order, joined, taken, trades_after_quotes
+from mtdg_stream.feeds.arrays import (
+    Arrays,
+    attach_quotes,
+    complete,
+    doubts,
+    in_order,
+    joined,
+    repeats,
+    taken,
+    trades_after_quotes,
+)
 from mtdg_stream.feeds.formats import SESSIONS
 from mtdg_stream.feeds.shelf import Part
 from mtdg_stream.messages import Columns
@@ -56,7 +66,7 @@ class SymbolTape:
                 raise InputError(f"{name}: no quotes, so the mid is unknown: give --price-change trade-price")
             if not self.has("sides") and not given.tick_rule:
                 raise InputError(
-                    f"{name}: no quotes and no sides, so trades have no sign: give --tick-rule, or --column side=NAME"
+                    f"{name}: no quotes and no sides, so trades have no sign: give --column side=NAME, or --tick-rule"
                 )
             if given.price_change is None:
                 self.warn("no quotes: price changes follow the trade-price rule")
@@ -80,11 +90,16 @@ class SymbolTape:
             # At one timestamp a trade goes before the quotes of another file, which it may have caused.
             pieces.sort(key=lambda piece: ("trades" not in piece[0].has, piece[1]["ts"][0]))
             arrays = joined([arrays for _, arrays in pieces])
+            if "seq" in arrays and (repeated := repeats(arrays)).any():
+                self.skipped["repeated_in_recording"] += int(repeated.sum())
+                arrays = taken(arrays, ~repeated)
             columns = complete(arrays if len(pieces) == 1 else in_order(arrays))
             if self.has("quotes") and (unquoted := trades_after_quotes(columns)):
                 stale.append((day, unquoted))
             if any("trades" not in part.has for part, _ in pieces):
                 attach_quotes(columns)
+            for text in doubts(columns, self.has("quotes")):
+                self.warn(text)
             yield columns
         if stale:
             first = datetime.fromtimestamp(stale[0][0] * 86_400, UTC).date()

@@ -63,8 +63,13 @@ def read_delimited(source: Source, layout: Layout, lines: list[str], settings: S
         wanted["seq"] = pl.String
     frames = layout.frames(text_blocks(source.blocks(), settings.encoding, notes), wanted, notes)
     unused = [name for name in layout.names if name and name not in wanted]
-    if "price" not in roles and unused:
-        notes.columns["unused"] = ", ".join(unused[:12])
+    if unused:
+        notes.columns["unused"] = " ".join(unused[:12])
+    venue = next((k for k, name in enumerate(layout.names) if name.lower() in ("ex", "exchange", "venue")), None)
+    if venue is not None and "price" not in roles and not re.match("best|nbb", roles["bid"], re.I):
+        rows = (cells(line, layout.delimiter) for line in lines[layout.skip : -1])
+        if len({row[venue] for row in rows if len(row) > venue}) > 1:
+            notes.warn("the quotes name several venues, and are taken as one book: they must be the best across all")
     return interpret(frames, settings, notes, date_in_name(source.name), roles, layout.delimiter == ";")
 
 
@@ -145,9 +150,10 @@ def interpret(
         mark = mark or values.decimal_mark((frame[name] for name in numeric.values()), semicolons)  # type: ignore[assignment]
         out = {ROW: frame[ROW], "ts": times.read(frame, roles["time"], roles.get("date"))}
         out |= {role: values.numbers(frame, name, mark or ".") for role, name in numeric.items()}
-        if "price" in out and (role := next((r for r in ("side", "buyer_is_maker") if r in roles), None)):
+        if "price" in out and (role := next((r for r in ("maker_side", "side", "buyer_is_maker") if r in roles), None)):
             is_trade = out["price"].fill_nan(None) > 0
             out["side"] = values.signs(frame, roles[role], is_trade, role == "buyer_is_maker")
+            out["side"] = -out["side"] if role == "maker_side" else out["side"]
             if -1 not in seen_signs:
                 seen_signs.update(out["side"].filter(is_trade).unique())
         if (
@@ -159,6 +165,8 @@ def interpret(
             notes.warn(
                 f"every row has a {roles['price']}, and is taken as a trade: if these are snapshots, that is wrong"
             )
+        if notes.keep_order and "seq" in frame:
+            out["seq"] = frame["seq"].cast(pl.Float64, strict=False)
         if "symbol" in roles:
             out["symbol"] = frame[roles["symbol"]].cast(pl.String).str.strip_chars()
             refuse(frame, out["symbol"].fill_null("") == "", frame[roles["symbol"]], "a row needs a symbol")
@@ -173,9 +181,9 @@ def interpret(
 
 def _by_type(frame: pl.DataFrame, kinds: pl.Series, notes: Notes) -> pl.DataFrame:
     """Follow a column that says what each row is. One that says anything else is about something else."""
-    kinds = kinds.str.strip_prefix("best_")
+    kinds = kinds.str.strip_prefix("best_").replace("last", "trade")
     known = kinds.is_in(["trade", "quote", "bid", "ask"])
-    if not kinds.is_in(["trade", "quote"]).any() or "price" not in frame.columns:
+    if not known.any() or "price" not in frame.columns:
         return frame
     for side in ("bid", "ask"):
         if (kinds == side).any() and side not in frame.columns:  # one price column serves trades and both sides

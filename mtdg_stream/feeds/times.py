@@ -67,8 +67,10 @@ class TimeReader:
             return self._epoch(frame, column, _whole(column), None)
         if column.dtype == pl.Float64:
             return self._epoch(frame, column, *_split(column))
-        if column.dtype == pl.Time:
-            text = column.dt.to_string("%H:%M:%S%.9f")
+        if isinstance(column.dtype, pl.Time | pl.Duration):
+            text = (column if column.dtype == pl.Time else column.dt.total_nanoseconds().cast(pl.Time)).dt.to_string(
+                "%H:%M:%S%.9f"
+            )
         elif column.dtype in (pl.Float32, pl.Date, pl.Binary, pl.Object) or column.dtype.is_nested():
             raise InputError(f"column {name} holds {column.dtype}, which cannot tell one trade's time from the next")
         else:
@@ -122,6 +124,8 @@ class TimeReader:
             dates = frame[date_name].cast(pl.String).str.strip_chars().str.replace(r"[T ]0?0:00(:00[.0]*)?$", "")
         elif self._file_date and dates.is_null().all():
             dates = dates.fill_null(self._file_date)
+            if (clock.diff() > 0).any() and (clock.diff() < 0).any() and (clock.diff().abs() > 3600 * SECOND).any():
+                self._notes.warn("the clock turns back, yet all rows got the file name's date: see --column date=NAME")
         refuse(frame, dates.is_null(), column, "has no date: name its column with --column date=NAME")
         wall = self._days(frame, dates) * DAY + clock
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import hashlib
 import logging
 import time
 import uuid
@@ -136,8 +135,7 @@ async def _start(config: Config, hub: Hub, fit: Fit, stack: AsyncExitStack) -> S
 def _client_id(config: Config, store: Store) -> str:
     """Fixed for the life of the state folder, as the broker keeps the feed for it."""
     if not (client_id := store.recall("client_id")):
-        digest = hashlib.sha256(encode([config.prefix, sorted(config.symbols)])).hexdigest()[:8]
-        store.remember("client_id", client_id := f"mtdg-{config.instance or 'default'}-{digest}")
+        store.remember("client_id", client_id := f"mtdg-{config.instance or 'default'}-{uuid.uuid4().hex[:8]}")
     return str(client_id)
 
 

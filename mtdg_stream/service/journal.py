@@ -9,7 +9,7 @@ from mtdg_stream.config import Config
 from mtdg_stream.messages import encode
 from mtdg_stream.service.lane import Lane
 from mtdg_stream.service.mqtt import Receipt, Session
-from mtdg_stream.service.store import Changes, Store
+from mtdg_stream.service.store import Changes, Store, record_folder
 from mtdg_stream.service.topics import status_topic
 from mtdg_stream.text import file_name
 
@@ -21,7 +21,7 @@ INTERVAL, RECEIPTS = 0.05, 10
 class Journal:
     def __init__(self, store: Store, feed: Session, session: Session, config: Config) -> None:
         self._store, self._feed, self._session = store, feed, session
-        self._record = Path(config.record).expanduser().absolute() if config.record else None
+        self._record = record_folder(config)
         self._lanes: dict[Lane, None] = {}
         self._receipts: list[Receipt] = []
         self._has_work, self._is_urgent = asyncio.Event(), asyncio.Event()

@@ -85,7 +85,7 @@ class Lane:
         if self._leap and message != self._leap and message.ts > newest:
             self.refuse("future", f"ts {self._leap.ts} leaps into the future, and the next message did not follow it")
             self._leap = None
-        if newest and newest + LEAP < message.ts < now - LIVE:
+        if newest and message.ts > newest + LEAP and not (self.is_live and message.ts > now - LIVE):
             self._leap = message
         return message != self._leap
 

@@ -81,9 +81,8 @@ class _Link(aiomqtt.Client):
 
     def hang_up(self) -> None:
         self.paho._sock_close()
-        for future in (self._connected, self._disconnected):
-            if future.done() and not future.cancelled():
-                future.exception()  # marks it as seen
+        for future in (self._connected, self._disconnected):  # mark their errors as seen
+            future.add_done_callback(lambda done: done.cancelled() or done.exception())
 
 
 class Session:
@@ -129,9 +128,9 @@ class Session:
                 await asyncio.wait([task], timeout=1)
 
     async def _stay_connected(self, first: asyncio.Future[None]) -> None:
-        failures = 0
+        failures = quick_ends = 0
         while True:
-            link = self._new_link()
+            link, since = self._new_link(), None
             try:
                 async with link:
                     await self._subscribe(link)
@@ -141,17 +140,21 @@ class Session:
                         log.info("connected to %s again", self.access)
                     else:
                         first.set_result(None)
-                    failures = 0
+                    since = self._loop.time()
                     await anext(link.messages)  # it gets none, and so waits for the connection's end
             except (aiomqtt.MqttError, OSError) as error:
                 if not first.done():
                     raise MtdgError(f"cannot connect to the broker at {self.access}: {error}") from None
-                if failures % 30 == 0:
+                if since is not None:  # one that ends at once must not restart the backoff
+                    failures, quick_ends = 0, quick_ends + 1 if self._loop.time() - since < 2 else 0
+                if quick_ends == 5 and not failures:
+                    log.warning("%s keeps hanging up: is a copy of this state folder in use elsewhere?", self.access)
+                elif failures % 30 == 0:
                     log.warning("lost the broker at %s (%s); trying again", self.access, error.__cause__ or error)
             finally:
                 self._detach()
                 link.hang_up()
-            await asyncio.sleep(backoff(failures))
+            await asyncio.sleep(backoff(max(failures, quick_ends)))
             failures += 1
 
     def _new_link(self) -> _Link:

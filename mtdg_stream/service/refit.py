@@ -3,7 +3,6 @@
 import asyncio
 import multiprocessing
 import os
-import signal
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +12,7 @@ from multiprocessing.process import BaseProcess
 from mtdg_stream.engine.window import Day, FitJob, refit
 from mtdg_stream.errors import FitError
 from mtdg_stream.model.linear import Model
+from mtdg_stream.signals import children_ignore_ctrl_c
 
 Fit = Callable[[FitJob], Model]
 _STARTUP_SECONDS = 300  # a first start compiles
@@ -56,12 +56,8 @@ class Worker:
             context.Process(target=_work, args=(theirs, *self._arguments), daemon=True),
             False,
         )
-        # Ctrl-C reaches the whole group, but the service ends its workers itself. They inherit this from birth.
-        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-        try:
+        with children_ignore_ctrl_c():
             self._process.start()
-        finally:
-            signal.signal(signal.SIGINT, handler)
         theirs.close()
 
     def stop(self) -> None:

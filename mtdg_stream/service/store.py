@@ -1,7 +1,9 @@
 """The state folder: one SQLite database, written a group of changes at a time."""
 
+import logging
 import os
 import sqlite3
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
@@ -16,6 +18,8 @@ from mtdg_stream.config import Config, nanoseconds, parse_hours
 from mtdg_stream.engine.window import Day
 from mtdg_stream.errors import InputError, MtdgError
 from mtdg_stream.model.linear import Model
+
+log = logging.getLogger(__name__)
 
 VERSION = 1
 _SCHEMA = f"""
@@ -81,6 +85,18 @@ def state_folder(config: Config) -> Path:
     return platformdirs.user_state_path("mtdg-stream") / (config.instance or "default")
 
 
+def record_folder(config: Config) -> Path | None:
+    return Path(config.record).expanduser().absolute() if config.record else None
+
+
+@contextmanager
+def _recording_reported(path: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise MtdgError(f"cannot record to {path}: {error.strerror}; make room, or change --record") from None
+
+
 def _rules(config: Config) -> dict[str, Any]:
     """What the stored states depend on."""
     return {
@@ -111,7 +127,7 @@ class Store:
             if is_new:
                 self._db.executescript(_SCHEMA)
             self.remember("rules", _rules(config))
-            self._write_recording(self._db.execute("SELECT * FROM recording").fetchall())
+            self._resume_recording()
             self.close = stack.pop_all().close
 
     @contextmanager
@@ -257,11 +273,26 @@ class Store:
                 f"DELETE FROM models WHERE symbol = ?1 AND date < ?2 AND rowid < ({newest_model})", (symbol, oldest)
             )
 
+    def _resume_recording(self) -> None:
+        """Finish the last commit's additions, unless the recording has since been moved or ended."""
+        folder, pending = record_folder(self._config), self._db.execute("SELECT * FROM recording").fetchall()
+        if folder:
+            with _recording_reported(folder):
+                folder.mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=folder).close()
+        for name, _, lines in pending:
+            if Path(name).parent.parent != folder:
+                log.warning("the earlier recording %s may lack its last %d messages", name, lines.count(b"\n"))
+        self._write_recording([row for row in pending if Path(row[0]).parent.parent == folder])
+        with self._db:
+            self._db.execute("DELETE FROM recording")
+
     def _write_recording(self, additions: list[tuple[str, int, bytes]]) -> None:
         """Writing at a stored offset can be repeated, so the tape holds each committed message once."""
         for name, offset, lines in additions:
-            Path(name).parent.mkdir(parents=True, exist_ok=True)
-            with open(os.open(name, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
+            with _recording_reported(name):
+                Path(name).parent.mkdir(parents=True, exist_ok=True)
+            with _recording_reported(name), open(os.open(name, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
                 file.seek(min(offset, file.seek(0, os.SEEK_END)))
                 file.write(lines)
                 file.flush()
