@@ -42,8 +42,8 @@ def jit(function: F) -> F:
 
 
 def jit_lean(function: F) -> F:
-    """For code that allocates nothing. It goes without reference counts, which cost more than a step's work."""
-    return _compile(function, _nrt=False)
+    """For code that allocates nothing: inlined, and without the reference counts that would outweigh its work."""
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def jit_simd(function: F) -> F:

@@ -75,13 +75,13 @@ class Layout:
             while line <= self.skip and block:
                 block, line = block[block.find(b"\n") + 1 or len(block) :], line + 1
             if block:
-                frame = self._regular(block, wanted, line)
+                lines = _count(block, "\n") + (not block.endswith(b"\n"))
+                frame = self._regular(block, wanted, line, lines)
                 yield self._irregular(block, wanted, line, notes) if frame is None else frame
-                line += _count(block, "\n")
+                line += lines
 
-    def _regular(self, block: bytes, wanted: Types, line: int) -> pl.DataFrame | None:
+    def _regular(self, block: bytes, wanted: Types, line: int, lines: int) -> pl.DataFrame | None:
         """The fast way, for a block in which every line has every cell."""
-        lines = _count(block, "\n") + (not block.endswith(b"\n"))
         if _count(block, self.delimiter) != lines * (len(self.names) - 1):
             return None
         positions = sorted(self.names.index(name) for name in wanted)
@@ -90,10 +90,11 @@ class Layout:
                 f"{k}": types.get(name, pl.String) if k in positions else pl.String for k, name in enumerate(self.names)
             }
             try:
-                frame = pl.read_csv(block, has_header=False, separator=self.delimiter, schema=schema)
+                table = pl.scan_csv(block, has_header=False, separator=self.delimiter, schema=schema)
+                frame = table.select(map(str, positions)).collect()
             except pl.exceptions.PolarsError:
                 continue
-            frame = pl.DataFrame({self.names[k]: frame.to_series(k) for k in positions})
+            frame = pl.DataFrame({self.names[k]: frame[str(k)] for k in positions})
             first = frame.to_series()
             if len(frame) == lines and (types or not (first.str.strip_chars() == first.name).any()):
                 return frame.with_row_index(ROW, line)
