@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from mtdg_stream import FitError, InputError, Model, fit, paper_model
 from mtdg_stream.model.estimate import ESTIMATORS
+from mtdg_stream.model.kernels import pair_sums
 from mtdg_stream.model.mle import PAPER_FITS
 from mtdg_stream.model.moments import count_pairs
 
@@ -47,11 +48,12 @@ def test_the_table_look_ups_equal_a_plain_loop(x, order):
 @pytest.mark.parametrize("m", [2, 3, 4, 7, 20])
 def test_pairs_are_counted_within_days(m):
     days = [np.random.default_rng(n).integers(0, m, n).astype(np.uint8) for n in (3, 5000)]
-    expected = np.zeros((12, m, m))
+    expected = np.zeros((131, m, m))
     for day in days:
-        for k in range(min(12, len(day))):
+        for k in range(min(131, len(day))):
             np.add.at(expected[k], (day[: len(day) - k], day[k:]), 1)
-    np.testing.assert_array_equal(count_pairs(days, 11, m), expected)
+    np.testing.assert_array_equal(count_pairs(days, 130, m), expected)
+    np.testing.assert_array_equal(sum(pair_sums(day, np.ones(len(day)), m, 130) for day in days), expected)
 
 
 @pytest.mark.parametrize("stock", PAPER_FITS)

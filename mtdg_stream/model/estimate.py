@@ -98,9 +98,8 @@ def _estimate(
         if model == "mle":
             eta, A, estimates, status = mle.maximise(days, counts[1], order)
             return Model(eta, A), len(estimates), status, estimates._asdict()
-        E = gmm.basis(eta, symmetric)
-        H, c = gmm.prediction_error(B, E, sum(map(len, days))) if model == "gmm" else gmm.moment_residuals(B, E)
-        return Model(eta, gmm.solve(H, c, eta, E, symmetric)), free + len(c), "solved", {}
+        A, parameter_count = gmm.estimate(B, sum(map(len, days)), symmetric, as_printed=model == "gmm-paper")
+        return Model(eta, A), free + parameter_count, "solved", {}
 
 
 def _markov(pairs: Floats) -> Model:

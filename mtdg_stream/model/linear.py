@@ -53,6 +53,15 @@ def as_days(values: Any, m: int) -> list[States]:
     return [as_states(day, m) for day in by_day(values)]
 
 
+def probabilities_given(eta: Floats, A: Floats, states: States) -> Floats:
+    """The probability that the forecast before each event gave to it."""
+    folded = A.copy()
+    folded[0] += eta  # saves a pass over the events: all but the first have a lag 1
+    given = lag_sums(folded, states, states)
+    given[:1] = eta[states[:1]]
+    return given
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """forecast = eta + the sum over lags g of A[g - 1, state g events ago]   (the paper's Eq. 14).
@@ -112,11 +121,7 @@ class Model:
 
     def losses(self, states: ArrayLike) -> Floats:
         """-2 ln of the probability that each event was given. Their mean is the cross-entropy."""
-        x = as_states(states, len(self.eta))
-        folded = self.A.copy()
-        folded[0] += self.eta  # saves a pass over the events: all but the first have a lag 1
-        given = lag_sums(folded, x, x)
-        given[:1] = self.eta[x[:1]]
+        given = probabilities_given(self.eta, self.A, as_states(states, len(self.eta)))
         np.log(given, out=given)
         given *= -2
         return given

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
-from mtdg_stream.model.kernels import Floats, States, lag_sums, pair_sums
-from mtdg_stream.model.linear import FLOOR, Model
+from mtdg_stream.model.kernels import Floats, States, pair_sums
+from mtdg_stream.model.linear import FLOOR, Model, probabilities_given
 
 
 class Parameters(NamedTuple):
@@ -38,16 +38,16 @@ _SEARCH_EVENTS = 20_000
 
 
 def _matrices(theta: Sequence[Any], order: int) -> tuple[NDArray[Any], NDArray[Any]]:
-    """eta and A. Takes complex parameters too, which gives their derivatives to rounding error."""
-    beta, B1, B2 = theta[:3]
+    """eta and A. Each parameter may be a complex array, whose axis then leads the results."""
+    beta, B1, B2, *rest = np.asarray(theta)[..., None]
     g = np.arange(1.0, order + 1)
-    mu1, nu1, mu2, nu2 = (theta[3 + k] * np.exp(-theta[7 + k] * g) for k in range(4))
+    mu1, nu1, mu2, nu2 = (rest[k] * np.exp(-rest[4 + k] * g) for k in range(4))
     A1, A2 = 0.5 - B1, 0.5 - B2
-    sells = np.array([[B1 - mu1, A1 - nu1, A1 + nu1, B1 + mu1], [B2 + mu2, A2 + nu2, A2 - nu2, B2 - mu2]])
-    Q = np.concatenate([sells, sells[::-1, ::-1]]).transpose(2, 0, 1)
-    eta = np.array([B2, A1, A1, B2]) / (2 * (A1 + B2))
-    weights = g**-beta
-    return eta, (weights / weights.sum())[:, None, None] * (Q - eta)
+    sells = [B1 - mu1, A1 - nu1, A1 + nu1, B1 + mu1, B2 + mu2, A2 + nu2, A2 - nu2, B2 - mu2]
+    Q = np.stack(sells + sells[::-1], axis=-1).reshape(*mu1.shape, 4, 4)
+    eta = np.concatenate([B2, A1, A1, B2], axis=-1) / (2 * (A1 + B2))
+    weights = np.exp(-beta * np.log(g))
+    return eta, (weights / weights.sum(axis=-1, keepdims=True))[..., None, None] * (Q - eta[..., None, None, :])
 
 
 def paper_model(name: str, order: int = 100) -> Model:
@@ -66,12 +66,9 @@ def _unbox(x: NDArray[Any]) -> list[Any]:
 
 
 def _derivatives(x: Floats, order: int) -> tuple[Floats, Floats]:
-    steps = [_matrices(_unbox(x + 1e-30j * step), order) for step in np.eye(len(x))]
-    return np.array([eta.imag for eta, _ in steps]) * 1e30, np.array([A.imag for _, A in steps]) * 1e30
-
-
-def _given(eta: Floats, A: Floats, day: States) -> Floats:
-    return np.asarray(eta[day] + lag_sums(np.ascontiguousarray(A), day, day))
+    """Of eta and A by each parameter: a tiny imaginary step gives them to rounding error."""
+    eta, A = _matrices(_unbox(x[:, None] + 1e-30j * np.eye(len(x))), order)
+    return eta.imag * 1e30, A.imag * 1e30
 
 
 def _objective(x: Floats, days: Sequence[States], order: int) -> tuple[float, Floats]:
@@ -79,9 +76,9 @@ def _objective(x: Floats, days: Sequence[States], order: int) -> tuple[float, Fl
     eta, A = _matrices(_unbox(x), order)
     total, pull = 0.0, np.zeros((order + 1, 4, 4))
     for day in days:
-        given = _given(eta, A, day)
-        total += np.log(given).sum()
+        given = probabilities_given(eta, A, day)
         pull += pair_sums(day, 1 / given, 4, order)
+        total += np.log(given, out=given).sum()
     d_eta, d_A = _derivatives(x, order)
     events = sum(map(len, days))
     return -total / events, -(d_eta @ np.diag(pull[0]) + np.tensordot(d_A, pull[1:], 3)) / events
@@ -89,8 +86,11 @@ def _objective(x: Floats, days: Sequence[States], order: int) -> tuple[float, Fl
 
 def _climb(start: Floats, days: Sequence[States], order: int, sample: States) -> Any:
     """A quasi-Newton search, in coordinates where the Fisher information at the start is the identity."""
-    given = _given(*_matrices(_unbox(start), order), sample)
-    scores = np.array([_given(eta, A, sample) for eta, A in zip(*_derivatives(start, order), strict=True)]) / given
+    given = probabilities_given(*_matrices(_unbox(start), order), sample)
+    scores = (
+        np.array([probabilities_given(eta, A, sample) for eta, A in zip(*_derivatives(start, order), strict=True)])
+        / given
+    )
     values, vectors = np.linalg.eigh(scores @ scores.T / len(sample))
     axes = vectors / np.sqrt(np.maximum(values, 1e-4))
 

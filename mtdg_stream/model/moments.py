@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mtdg_stream.model.kernels import Floats, States, pair_sums
+from mtdg_stream.model.kernels import Floats, States, pair_counts
 from mtdg_stream.model.linear import FLOOR, Model
 
 
 def count_pairs(days: Sequence[States], order: int, m: int = 4) -> Floats:
     """Pairs at lags 0..order. No pair spans two days."""
-    return sum((pair_sums(day, np.ones(len(day)), m, order) for day in days), np.zeros((order + 1, m, m)))
+    return sum((pair_counts(day, m, order) for day in days), np.zeros((order + 1, m, m)))
 
 
 def mirrored(counts: Floats) -> Floats:
@@ -35,11 +35,6 @@ def joint(counts: Floats) -> Floats:
         B = noise.T @ B @ noise
         B[0] = np.diag(eta @ noise)
     return B
-
-
-def two_sided(B: Floats) -> Floats:
-    """B(k) for k = -p..p, indexed by k itself: B(-k) is B(k) transposed."""
-    return np.concatenate([B, B[:0:-1].transpose(0, 2, 1)])
 
 
 def implied_joint(model: Model, lags: int) -> Floats:
