@@ -37,7 +37,7 @@ function draw(data) {
     (data.model_age === null ? "warming up" : `${Math.abs(gain).toFixed(3)} ${gain < 0 ? "worse" : "better"} than baseline`);
   part(".feed").textContent =
     `heard ${age(data.silence)} ago · ${count(counters.messages)} messages · ${count(counters.gaps)} gaps · ` +
-    `${count(counters.duplicate + counters.late)} duplicate or late`;
+    `${count(counters.duplicate + counters.late)} skipped`;
   if (!forecast) return card;
   part(".event").textContent = `next: event ${count(forecast.n)}`;
   forecast.probs.forEach((p, state) => {
