@@ -25,7 +25,8 @@ Seq = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 Level = Annotated[float, Meta(ge=0, le=MAX_PRICE)]
 Size = Annotated[float, Meta(ge=0, le=MAX_SIZE)]
 Probs = tuple[float, float, float, float]
-_SIDES: dict[int, Literal["buy", "sell"] | None] = {1: "buy", -1: "sell", 0: None}
+SIGNS: dict[Literal["buy", "sell"] | None, int] = {"buy": 1, "sell": -1, None: 0}
+SIDES = {sign: side for side, sign in SIGNS.items()}
 
 
 class Trade(Struct, tag="trade", omit_defaults=True, gc=False):
@@ -75,7 +76,7 @@ class Columns(NamedTuple):
         return [
             Quote(ts, bid, ask, bid_size, ask_size, number)
             if price is None
-            else Trade(ts, price, size, _SIDES[side], number, bid, ask, bid_size, ask_size)
+            else Trade(ts, price, size, SIDES[side], number, bid, ask, bid_size, ask_size)
             for ts, price, size, side, bid, ask, bid_size, ask_size, number in rows
         ]
 
@@ -118,6 +119,8 @@ class Forecast(Struct, omit_defaults=True, gc=False):
 
 
 encode = msgspec.json.Encoder().encode
+#: All that decoding a payload can raise.
+BAD_JSON = (msgspec.MsgspecError, UnicodeDecodeError, RecursionError)
 
 
 def symbol_fault(symbol: str) -> str | None:

@@ -1,4 +1,4 @@
-"""Text as people save it, and users' text made safe for a file name."""
+"""Text as people save it, and users' text made safe for a terminal or a file name."""
 
 import codecs
 from urllib.parse import quote
@@ -31,6 +31,10 @@ def decode(data: bytes) -> str:
     """A whole text file, with plain line feeds."""
     text = data.decode(encoding_of(data), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def printable(text: str) -> str:
+    return text if text.isprintable() else ascii(text)
 
 
 def file_name(text: str) -> str:

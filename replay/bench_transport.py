@@ -30,8 +30,7 @@ class Driver:
         self._day = 0
 
     def _receive(self, topic: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
-        if receipt:
-            self.session.ack(receipt)
+        self.session.ack(receipt)
         if "/model/" in topic:
             self.models += 1
             return

@@ -39,7 +39,7 @@ async def until(condition: Callable[[], object], seconds: float = 90) -> None:
 
 
 def simulated(days: int, events: int, seed: int = 0, stock: str = "msft") -> list[Columns]:
-    return [columns for _, columns in simulated_days(paper_model(stock).simulate(days * events, seed), days, seed)]
+    return list(simulated_days(paper_model(stock).simulate(days * events, seed), days, seed))
 
 
 def numbered(days: list[Columns]) -> list[Message]:
@@ -130,8 +130,7 @@ class Listener:
             (self.models if topic.startswith("mtdg/model") else self.forecasts).extend(
                 value if isinstance(value, list) else [value]
             )
-        if receipt:
-            self.session.ack(receipt)
+        self.session.ack(receipt)
 
     @property
     def status(self) -> dict[str, Any]:

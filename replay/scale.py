@@ -125,8 +125,7 @@ async def _soak(folder: Path, embedded: bool, stalled: bool) -> dict[str, Any]:
 
         def receive(_: str, payload: bytes, receipt: Any, __: bool) -> None:
             status[:] = [payload]
-            if receipt:
-                session.ack(receipt)
+            session.ack(receipt)
 
         session = Session(access, ["mtdg/status"], receive)
         async with session.open():

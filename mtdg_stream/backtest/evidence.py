@@ -40,9 +40,10 @@ class Evidence:
     def add(self, baseline: Events, days: dict[str, Events]) -> None:
         self.days.append((baseline.date, baseline.states, baseline.met["mid"].copy()))
         marks = np.unique(np.linspace(0, len(baseline.states) - 1, _POINTS_A_DAY).astype(int))
+        to_beat = baseline.losses
         for name, track in self.tracks.items():
             day = days[name]
-            gain = track.gain[-1][1] + np.cumsum(baseline.losses - day.losses)
+            gain = track.gain[-1][1] + np.cumsum(to_beat - day.losses)
             track.gain += zip((day.first + marks + 1).tolist(), gain[marks].tolist(), strict=True)
             track.swaps += (day.first + np.flatnonzero(np.diff(day.met["model"], prepend=track.serving))).tolist()
             track.serving = day.met["model"][-1]

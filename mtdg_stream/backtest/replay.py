@@ -16,8 +16,7 @@ from mtdg_stream.errors import InputError
 from mtdg_stream.feeds.formats import discover
 from mtdg_stream.feeds.merge import NO_TRADES
 from mtdg_stream.feeds.tape import Progress, Tape, no_progress, relevant
-
-_ORDERLESS = ("unconditional", "markov")
+from mtdg_stream.model.estimate import ORDERLESS
 
 
 def replay(
@@ -101,5 +100,5 @@ def _named_models(models: Sequence[str], orders: Sequence[int]) -> dict[str, tup
     for model in models:
         for order in orders:
             make(Settings, {"model": model, "order": order})
-            named[model if len(set(orders)) == 1 or model in _ORDERLESS else f"{model}@{order}"] = (model, order)
+            named[model if len(set(orders)) == 1 or model in ORDERLESS else f"{model}@{order}"] = (model, order)
     return named

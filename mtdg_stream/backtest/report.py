@@ -5,7 +5,7 @@ from html import escape
 
 from mtdg_stream.backtest.evidence import Evidence
 from mtdg_stream.backtest.figures import pictures
-from mtdg_stream.backtest.results import BASELINE, Results, SymbolResult, figure
+from mtdg_stream.backtest.results import Results, SymbolResult, paired_rows
 
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -43,13 +43,9 @@ def _section(symbol: str, result: SymbolResult, evidence: Evidence) -> Iterator[
     yield f"{escape(result.hours or 'all day')}, {escape(result.tz)}. "
     yield f"Price changes follow the {result.price_change} rule.</p>"
     yield from (f"<p class=warning>{escape(warning)}</p>" for warning in result.warnings)
-    if pairs := [d for d in result.differences if d.against != BASELINE]:
+    if pairs := paired_rows(result):
         yield "<h3>Paired differences</h3><p>Below zero, the first model is the better one.</p>"
-        yield _table(
-            ("models", "mean", "se by day"),
-            ((f"{d.model} - {d.against}", f"{d.mean:+.4f}", figure(d.se)) for d in pairs),
-            1,
-        )
+        yield _table(("models", "mean", "se by day"), pairs, 1)
     yield "<div class=figures>"
     for picture in pictures(evidence) if result.events else ():
         yield f"<figure{' class=wide' * picture.is_wide}><h3>{escape(picture.title)}</h3>"

@@ -86,6 +86,12 @@ class Results(Struct):
     ignored_files: list[str]
 
 
+def paired_rows(result: SymbolResult) -> list[tuple[str, str, str]]:
+    """The differences that `table` does not show: the pair, their mean and its error."""
+    pairs = (d for d in result.differences if d.against != BASELINE)
+    return [(f"{d.model} - {d.against}", f"{d.mean:+.4f}", figure(d.se)) for d in pairs]
+
+
 class DayLoss(NamedTuple):
     events: int
     total: float

@@ -7,6 +7,7 @@ import typer
 
 from mtdg_stream.cli import live, offline
 from mtdg_stream.errors import FitError, InputError, MtdgError
+from mtdg_stream.text import printable
 
 app = typer.Typer(
     help="Forecast the next trade. Start with: mtdg demo",
@@ -66,6 +67,6 @@ def main() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (MtdgError, OSError) as error:
         for line in str(error).splitlines():
-            print("mtdg:", line if line.isprintable() else ascii(line), file=sys.stderr)
+            print("mtdg:", printable(line), file=sys.stderr)
         is_input = isinstance(error, InputError | FitError | FileNotFoundError | IsADirectoryError | NotADirectoryError)
         sys.exit(2 if is_input else 1)

@@ -13,6 +13,8 @@ from rich.progress import Progress, TaskID
 from rich.table import Table
 from rich.text import Text
 
+from mtdg_stream.text import printable
+
 log = logging.getLogger("mtdg_stream")
 
 
@@ -33,10 +35,6 @@ def log_to_stderr() -> None:
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     log.handlers = [handler]
     log.setLevel(logging.INFO)
-
-
-def printable(text: str) -> str:
-    return text if text.isprintable() else ascii(text)
 
 
 def note(text: str) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from rich.table import Table
 
-from mtdg_stream.backtest.results import BASELINE, Inspection, Results, figure
+from mtdg_stream.backtest.results import Inspection, Results, figure, paired_rows
 from mtdg_stream.cli.terminal import table
 from mtdg_stream.messages import STATES, Forecast
 
@@ -38,12 +38,7 @@ def scores(results: Results) -> Table:
 
 
 def differences(results: Results) -> Table:
-    rows = (
-        (symbol, f"{d.model} - {d.against}", f"{d.mean:+.4f}", figure(d.se))
-        for symbol, result in results.symbols.items()
-        for d in result.differences
-        if d.against != BASELINE
-    )
+    rows = ((symbol, *row) for symbol, result in results.symbols.items() for row in paired_rows(result))
     return table(("symbol", "paired difference", "mean", "se by day"), rows, left=2)
 
 

@@ -73,7 +73,7 @@ async def show_demo(days: int, keep: bool, http: str) -> None:
         async with running(config) as service, subscription(config, service.access) as forecasts:
             print(f"Live page: {service.page}\nSubscribe: mtdg watch --broker {service.access}\n", flush=True)
             states = truth.simulate(events)
-            tape = {_DEMO_SYMBOL: (columns for _, columns in simulated_days(states, days))}
+            tape = {_DEMO_SYMBOL: simulated_days(states, days)}
             async with asyncio.TaskGroup() as group:
                 group.create_task(play(tape, config, service.access, None, 0))
                 last, swaps = await _follow(forecasts, events)

@@ -19,7 +19,7 @@ from mtdg_stream.engine.labeller import NO_SEQ
 from mtdg_stream.engine.state import PUBLISHED, RING, SKIPS, STATE, TALLIES, Layout
 from mtdg_stream.engine.window import INPUT_BYTES, INPUT_EVENTS, Day, FitJob
 from mtdg_stream.errors import FitError, InputError
-from mtdg_stream.messages import STATES, Columns, Forecast, Horizon, Message, Outcome, Trade, value_fault
+from mtdg_stream.messages import SIGNS, STATES, Columns, Forecast, Horizon, Message, Outcome, Trade, value_fault
 from mtdg_stream.model import network
 from mtdg_stream.model.horizon import horizon_table, look_ahead
 from mtdg_stream.model.linear import Model
@@ -27,7 +27,6 @@ from mtdg_stream.model.linear import Model
 FIRST_FIT = 2000
 _NEVER = 2**62
 _BATCH_FORECASTS = 2**15
-_SIDES = {"buy": 1, "sell": -1, None: 0}
 
 
 class _Snapshot(msgspec.Struct):
@@ -109,7 +108,7 @@ class Engine:
             if isinstance(m, Trade):
                 row = step_once(
                     self._S, self._A, self._books, self._out,
-                    m.ts, m.seq, m.price, m.size, _SIDES[m.side], m.bid, m.ask, m.bid_size, m.ask_size,
+                    m.ts, m.seq, m.price, m.size, SIGNS[m.side], m.bid, m.ask, m.bid_size, m.ask_size,
                 )  # fmt: skip
             else:
                 row = step_once(
@@ -235,16 +234,21 @@ class Engine:
         while self._fit_at <= self["scored"]:
             self._fit_at *= 2
 
-    def start_from(self, history: "Engine", resume_day: bool) -> list[Forecast]:
-        """Take the window of an engine that has run over history and closed its day. Nothing at or before
-        that history's end is forecast. With `resume_day`, its last day is still under way."""
-        self.window, self.date = list(history.window), history.date
-        self._set(**{name: history[name] for name in ("ts", "open", "close", "end")})
-        self._set(is_closed=not resume_day, late_before=history["ts"] + 1)
-        if resume_day and self.window and self.window[-1].date == self.date:
+    def _take_days(self, days: Iterable[Day]) -> None:
+        """The last of them goes on as today if that day is still open. The others fill the window."""
+        self.window = list(days)
+        if self.window and self.window[-1].date == self.date and not self["is_closed"]:
             _, states, inputs = self.window.pop()
             self.states, self.inputs = bytearray(states), bytearray(inputs)
         self.window = self.window[-self.settings.window :]
+
+    def start_from(self, history: "Engine", resume_day: bool) -> list[Forecast]:
+        """Take the window of an engine that has run over history and closed its day. Nothing at or before
+        that history's end is forecast. With `resume_day`, its last day is still under way."""
+        self.date = history.date
+        self._set(**{name: history[name] for name in ("ts", "open", "close", "end")})
+        self._set(is_closed=not resume_day, late_before=history["ts"] + 1)
+        self._take_days(history.window)
         self._plan_cold_start()
         return self._request_fit() if self._window_events() + len(self.states) > self.settings.order else []
 
@@ -307,11 +311,8 @@ class Engine:
         if self._books is not None and stored.book is not None:
             state.restore(self._books, *stored.book)
         self._recall_last()
-        self.date, self._fit_at, self.window = stored.date, stored.fit_at, list(days)
-        if self.window and self.window[-1].date == self.date and not self["is_closed"]:
-            _, states, inputs = self.window.pop()
-            self.states, self.inputs = bytearray(states), bytearray(inputs)
-        self.window = self.window[-self.settings.window :]
+        self.date, self._fit_at = stored.date, stored.fit_at
+        self._take_days(days)
         self._requested = int(stored.fit_is_due)
 
     def refit_now(self) -> None:

@@ -20,9 +20,10 @@ import polars as pl
 
 from mtdg_stream.config import SECOND, Settings, nanoseconds
 from mtdg_stream.errors import InputError
+from mtdg_stream.feeds.columns import NUMBERS
 from mtdg_stream.feeds.delimited import text_blocks
 from mtdg_stream.feeds.source import ROW, Notes, Source
-from mtdg_stream.messages import MIN_TS, Message, Quote, Trade, symbol_fault
+from mtdg_stream.messages import MIN_TS, SIGNS, Message, Quote, Trade, symbol_fault
 
 LINE = re.compile(rb"\s*(\d+(?:\.\d+)?):?\s+(\{.*)")
 _MILLISECOND = 10**6
@@ -133,7 +134,7 @@ def _quotes_before(trade: Trade, symbol: _Symbol) -> int:
     ]
     matches = [k for k, (price, _) in enumerate(touch) if price == trade.price]
     if not matches:
-        past = [(price - trade.price) * (1 if trade.side == "buy" else -1) > 0 for price, _ in touch[1:]]
+        past = [(price - trade.price) * SIGNS[trade.side] > 0 for price, _ in touch[1:]]
         return past.index(True) if True in past else len(past)
     last = first = matches[-1]
     while first - 1 in matches:
@@ -161,11 +162,9 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
 
 
 def _frame(messages: list[tuple[str, Message]], row: int) -> pl.DataFrame:
-    numbers = ("price", "size", "bid", "ask", "bid_size", "ask_size")
-    sides = {"buy": 1, "sell": -1, None: 0}
     return pl.DataFrame(
         [
-            (row, name, m.ts, sides[getattr(m, "side", None)], *(getattr(m, key, None) for key in numbers))
+            (row, name, m.ts, SIGNS[getattr(m, "side", None)], *(getattr(m, key, None) for key in NUMBERS))
             for name, m in messages
         ],
         schema={
@@ -173,7 +172,7 @@ def _frame(messages: list[tuple[str, Message]], row: int) -> pl.DataFrame:
             "symbol": pl.String,
             "ts": pl.Int64,
             "side": pl.Int8,
-            **dict.fromkeys(numbers, pl.Float64),
+            **dict.fromkeys(NUMBERS, pl.Float64),
         },
         orient="row",
     )

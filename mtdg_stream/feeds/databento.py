@@ -71,8 +71,8 @@ def read(source: Source, settings: Settings, notes: Notes) -> Iterator[pl.DataFr
 
     for frame in layout.frames(chain([first], blocks), wanted, notes):
         frame = notes.drop(frame, "empty_row", pl.col("ts_event").is_null() & pl.col("action").is_null())
-        is_trade = values.words(frame["action"]) == "t"
-        frame = frame if "bid" in roles else notes.drop(frame, "not_a_trade", ~is_trade)
+        if "bid" not in roles:
+            frame = notes.drop(frame, "not_a_trade", values.words(frame["action"]) != "t")
         if frame.is_empty():
             continue
         mark = settings.decimal or values.decimal_mark([frame["price"]], False) or "."

@@ -21,7 +21,7 @@ FIRST_DAY = date(2024, 1, 8)
 _SESSION = 23_400 * SECOND
 
 
-def simulated_days(states: np.ndarray, days: int, seed: int = 0) -> Iterator[tuple[date, Columns]]:
+def simulated_days(states: np.ndarray, days: int, seed: int = 0) -> Iterator[Columns]:
     """Weekdays from 09:30 to 16:00 in New York: a quote, then for each event a trade and the quote after it."""
     rng, day = np.random.default_rng([seed, 1]), FIRST_DAY
     cents = np.concatenate([[0], np.cumsum((states == 3).astype(np.int64) - (states == 0))])
@@ -37,7 +37,7 @@ def simulated_days(states: np.ndarray, days: int, seed: int = 0) -> Iterator[tup
         bid_size[::2], ask_size[::2] = 100.0 * rng.integers(1, 50, (2, len(bids)))
         price[1::2], side[1::2] = (bids[:-1] + buys) / 100, np.where(buys, 1, -1)
         size[1::2] = 100.0 * rng.integers(1, 10, len(events))
-        yield day, Columns(ts, price, size, side, bid, ask, bid_size, ask_size)
+        yield Columns(ts, price, size, side, bid, ask, bid_size, ask_size)
         day += timedelta(days=3 if day.weekday() == 4 else 1)
 
 
@@ -63,7 +63,7 @@ def write_tape(
         raise InputError(f"--symbol: {fault}")
 
     def tables() -> Iterator[pl.DataFrame]:
-        for k, (_, columns) in enumerate(simulated_days(states, days, seed)):
+        for k, columns in enumerate(simulated_days(states, days, seed)):
             progress("Simulating", k, days)
             yield as_table(columns).with_columns(symbol=pl.lit(symbol))
 

@@ -18,6 +18,7 @@ from mtdg_stream.model.linear import FLOOR, FitReport, Model, as_days
 from mtdg_stream.model.moments import count_pairs, joint, mirrored
 
 ESTIMATORS = ("gmm", "gmm-paper", "mle", "markov", "unconditional")
+ORDERLESS = ("markov", "unconditional")
 
 
 def fit(
@@ -48,7 +49,7 @@ def fit(
     if (symmetric and n_states != 4) or (model == "mle" and not symmetric):
         raise InputError("the buy/sell symmetry needs four states, and mle needs the symmetry")
     days = as_days(states, n_states)
-    events, lags = sum(map(len, days)), 1 if model in ("markov", "unconditional") else order
+    events, lags = sum(map(len, days)), 1 if model in ORDERLESS else order
     if events <= lags:
         raise FitError(f"{events} events are too few to fit {lags} lags")
 

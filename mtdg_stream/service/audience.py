@@ -35,8 +35,7 @@ class Audience:
         self._news, self._is_followed = asyncio.Event(), False
 
     def _on_status(self, name: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
-        if receipt:
-            self.session.ack(receipt)
+        self.session.ack(receipt)
         with suppress(msgspec.MsgspecError):
             if (status := msgspec.json.decode(payload, type=_Status)).state == "online":
                 count = status.counters.get("messages", 0) + sum(status.refused.values())
@@ -49,8 +48,7 @@ class Audience:
         has_seen_all = asyncio.Event()
 
         def receive(name: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
-            if receipt:
-                look.ack(receipt)
+            look.ack(receipt)
             if name not in self._first_look[:-1]:  # retained messages come in the order of the filters
                 has_seen_all.set()
             elif found := re.search(rb'"ts":(\d+)', payload):

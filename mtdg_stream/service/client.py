@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 
 from mtdg_stream.config import Config, load_config
-from mtdg_stream.messages import Forecast
+from mtdg_stream.messages import BAD_JSON, Forecast
 from mtdg_stream.service.access import Access, access_to
 from mtdg_stream.service.mqtt import Receipt, Session
 from mtdg_stream.service.topics import filters
@@ -24,27 +24,21 @@ _decode = msgspec.json.Decoder(Forecast | list[Forecast]).decode
 async def subscription(config: Config, access: Access) -> AsyncIterator[AsyncIterator[Forecast]]:
     """Subscribed from the start of the block."""
     unread: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue()
-    is_paused = False
 
     def receive(topic: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
-        nonlocal is_paused
         unread.put_nowait((topic, payload))
-        if receipt:
-            session.ack(receipt)
+        session.ack(receipt)
         if unread.qsize() > _UNREAD:
-            is_paused = True
             session.set_reading(False)
 
     async def forecasts() -> AsyncIterator[Forecast]:
-        nonlocal is_paused
         while True:
-            if is_paused and unread.empty():
-                is_paused = False
+            if unread.empty():
                 session.set_reading(True)
             topic, payload = await unread.get()
             try:
                 found = _decode(payload) if payload else []
-            except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+            except BAD_JSON as error:
                 log.warning("skipped a message on %r that is no forecast: %s", topic, error)
                 continue
             for forecast in found if isinstance(found, list) else [found]:

@@ -34,7 +34,7 @@ class Journal:
         for _, topic, payload, retain in left:
             if topic != status_topic(config):  # an old "online" would invite the feed too soon
                 session.publish(topic, payload, retain)
-        self._stored_through, self._left_through = session.published, session.published if left else 0
+        self._stored_through = self._left_through = session.published
 
     def note(self, lane: Lane | None, receipt: Receipt | None = None) -> None:
         """A lane has changed, or a message has been dealt with, or both."""

@@ -237,9 +237,9 @@ class Session:
             self._delivered.clear()
             await self._delivered.wait()
 
-    def ack(self, receipt: Receipt) -> None:
+    def ack(self, receipt: Receipt | None) -> None:
         """A receipt from an earlier connection is void: the broker sends that message again."""
-        if receipt[0].socket() is not None:
+        if receipt and receipt[0].socket() is not None:
             receipt[0].ack(receipt[1], 1)
 
     def set_reading(self, reading: bool) -> None:

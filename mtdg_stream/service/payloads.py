@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from mtdg_stream.messages import Message, value_fault
+from mtdg_stream.messages import BAD_JSON, Message, value_fault
 
 MAX_PAYLOAD, MAX_NESTING = 4 << 20, 16
 #: Given the kind of refusal, for the counters, and its cause, for the log.
@@ -40,7 +40,7 @@ def decode(payload: bytes, refuse: Refuse) -> list[Message]:
         return []
     try:
         found: Message | list[Message] = _decode(payload)
-    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+    except BAD_JSON:
         return _salvage(payload, refuse)
     return found if isinstance(found, list) else [found]
 
@@ -55,14 +55,14 @@ def _salvage(payload: bytes, refuse: Refuse) -> list[Message]:
             if is_array
             else [msgspec.json.decode(payload, type=msgspec.Raw)]
         )
-    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+    except BAD_JSON as error:
         refuse("malformed", str(error))
         return []
     messages = []
     for element in elements:
         try:
             messages.append(_decode_one(element))
-        except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError) as error:
+        except BAD_JSON as error:
             refuse("invalid", _cause(element, error))
     return messages
 
@@ -70,7 +70,7 @@ def _salvage(payload: bytes, refuse: Refuse) -> list[Message]:
 def _cause(element: msgspec.Raw, error: Exception) -> str:
     try:
         values = msgspec.json.decode(element, type=dict[str, Any])
-    except (msgspec.MsgspecError, UnicodeDecodeError, RecursionError):
+    except BAD_JSON:
         return str(error)
     not_finite = ("nan", "inf", "infinity")
     return value_fault(

@@ -33,7 +33,7 @@ _MOST_SYMBOLS = 100  # on one connection, which keeps its URL short and its stre
 def sources_of(config: Config) -> list[Source]:
     """Each runs for as long as its feed lasts."""
     sources: list[Source] = []
-    markets: dict[str, str] = {}
+    taken: set[str] = set()
     for feed in dict.fromkeys(config.feeds):
         if feed == "-":
             sources.append(_standard_input)
@@ -41,11 +41,11 @@ def sources_of(config: Config) -> list[Source]:
         if not (found := re.fullmatch(r"(binance|binance-futures):(\w+(?:, ?\w+)*)", feed)):
             raise InputError(f"feed: {feed!r} is not -, binance:BTCUSDT,ETHUSDT or binance-futures:BTCUSDT")
         symbols = list(dict.fromkeys(re.findall(r"\w+", found[2].lower())))
-        if twice := [symbol for symbol in symbols if symbol in markets]:
+        if twice := [symbol for symbol in symbols if symbol in taken]:
             raise InputError(
                 f"feed: {twice[0].upper()} comes twice; spot and futures need an instance and a prefix each"
             )
-        markets |= dict.fromkeys(symbols, found[1])
+        taken.update(symbols)
         for start in range(0, len(symbols), _MOST_SYMBOLS):
             sources.append(partial(_binance, _urls(config, found[1], symbols[start : start + _MOST_SYMBOLS])))
     return sources

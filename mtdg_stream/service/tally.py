@@ -6,6 +6,8 @@ from collections import Counter
 
 from prometheus_client import Histogram
 
+from mtdg_stream.text import printable
+
 log = logging.getLogger(__name__)
 
 COUNTS = ("forecasts", "swaps", "fit_failures", "feed_reconnects", "slow_subscribers", "broker_refusals")
@@ -37,8 +39,7 @@ class Tally:
         self.flush_log()
         self._lines[kind] += 1
         if self._lines[kind] <= LINES:
-            line = f"{symbol[:80]}: {text[:300]}"
-            log.warning("%s", line if line.isprintable() else ascii(line))
+            log.warning("%s", printable(f"{symbol[:80]}: {text[:300]}"))
 
     def flush_log(self) -> None:
         if (now := time.monotonic()) >= self._period_end:
