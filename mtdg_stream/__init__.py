@@ -1,7 +1,7 @@
 """Forecasts of the next trade. The names in `__all__` are the public API; see docs/python.md."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from mtdg_stream.backtest.replay import replay
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mtdg_stream.model.estimate import fit
     from mtdg_stream.model.linear import Model
     from mtdg_stream.model.mle import paper_model
-    from mtdg_stream.service.client import subscribe
+    from mtdg_stream.transport.mqtt.client import subscribe
 
 __all__ = [
     "STATES", "FitError", "Forecast", "Forecaster", "InputError", "Model", "MtdgError", "Quote", "Trade",
@@ -28,11 +28,11 @@ _HOMES = {
     "model.estimate": ["fit"],
     "model.linear": ["Model"],
     "model.mle": ["paper_model"],
-    "service.client": ["subscribe"],
+    "transport.mqtt.client": ["subscribe"],
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     """Import on first use, so that `mtdg --help` and a mere subscriber never wait for numba."""
     for module, names in _HOMES.items():
         if name in names:

@@ -7,11 +7,12 @@ import tomllib
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Final, Literal, TypeVar, cast, get_args, get_origin
 from zoneinfo import ZoneInfo
 
 import msgspec
 from msgspec import Meta, Struct
+from msgspec.structs import FieldInfo
 
 from mtdg_stream.errors import InputError
 from mtdg_stream.text import decode
@@ -24,8 +25,11 @@ _UNITS |= {"min": 60 * SECOND, "h": 3600 * SECOND}
 
 #: A number with its unit, such as "20ms". Only 0 needs no unit.
 Duration = str | float
+#: Each is the module of that name in model/.
 ModelName = Literal["gmm", "gmm-paper", "mle", "markov", "unconditional", "book"]
 PriceChange = Literal["mid", "trade-price"]
+DEFAULT_RULE: Final = "mid"
+_HOLD = "200ms"
 
 
 def nanoseconds(duration: Duration, name: str = "duration") -> int:
@@ -64,117 +68,164 @@ def parse_address(address: str, name: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
-class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """How tapes are read, trades are labelled and states are forecast. docs/configuration.md has each key."""
+class Section(Struct, frozen=True, kw_only=True):
+    """The settings that one part needs. Users write flat keys, and each goes to every section that has it.
+    docs/configuration.md explains them."""
 
+    def __post_init__(self) -> None:
+        for field in msgspec.structs.fields(self):
+            if (value := getattr(self, field.name)) is not None:
+                _check(field.name, value)
+                if field.type == Duration:
+                    nanoseconds(value, field.name)
+
+
+class Labelling(Section, frozen=True):
+    """What a symbol's states depend on."""
+
+    hours: str | None = None
+    tz: str | None = None
+    price_change: PriceChange | None = None  # None lets a tape's files decide
+    merge_window: Duration = 0
+    tick_rule: bool = False
+
+    @property
+    def rule(self) -> PriceChange:
+        return self.price_change or DEFAULT_RULE
+
+
+class Forecasting(Section, frozen=True):
     model: ModelName = "gmm"
     order: Annotated[int, Meta(ge=1, le=MAX_ORDER)] = 100
     window: Annotated[int, Meta(ge=1, le=1000)] = 10
     horizons: tuple[Annotated[int, Meta(ge=1, le=1000)], ...] = ()
     min_revision: Annotated[float, Meta(ge=0, le=1)] = 0.0
 
-    hours: str | None = None
-    tz: str | None = None
-    price_change: PriceChange | None = None
-    merge_window: Duration = 0
-    tick_rule: bool = False
 
+class Reading(Section, frozen=True):
     format: str | None = None
     columns: dict[str, str] = {}
+    tz: str | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    hold: Duration = "200ms"
-
-    def __post_init__(self) -> None:
-        if self.hours is not None:
-            parse_hours(self.hours)
-        if self.tz is not None:
-            try:
-                ZoneInfo(self.tz)
-            except (KeyError, ValueError, OSError):
-                raise InputError(f"tz: {self.tz!r} is not a time zone such as America/Toronto") from None
-        if self.encoding is not None:
-            try:
-                "".encode(self.encoding)
-            except (LookupError, ValueError):
-                raise InputError(f"encoding: {self.encoding!r} is not an encoding such as cp1250") from None
-        for field in msgspec.structs.fields(self):
-            if field.type == Duration:
-                nanoseconds(getattr(self, field.name), field.name)
+    hold: Duration = _HOLD
 
 
-class Config(Settings, frozen=True, kw_only=True):
-    """The settings, and all that concerns the service and its broker."""
+class Serving(Section, frozen=True):
+    symbols: tuple[str, ...] = ()
+    max_symbols: Annotated[int, Meta(ge=1)] = 10_000
+    swap: Literal["when-ready", "at-boundary"] | None = None  # None is when-ready, but at-boundary for a filter
+    fit_timeout: Duration = "10m"
+    fit_workers: Annotated[int, Meta(ge=1, le=256)] = 1
+    history: tuple[str, ...] = ()
+    silence: Duration = "5m"
+    out: str | None = None
+    http: str | None = None
 
+
+class Broker(Section, frozen=True):
     broker: str | None = None
-    listen: str = "127.0.0.1:1883"
+    listen: str | None = None
     prefix: str = "mtdg"
     instance: str | None = None
     symbols: tuple[str, ...] = ()
     batch: bool = False
-
     username: str | None = None
     password_file: str | None = None
     ca_file: str | None = None
     cert_file: str | None = None
     key_file: str | None = None
 
-    swap: Literal["when-ready", "at-boundary"] = "when-ready"
-    fit_timeout: Duration = "10m"
-    fit_workers: Annotated[int, Meta(ge=1, le=256)] = 1
-    history: tuple[str, ...] = ()
 
+class Storage(Section, frozen=True):
     state_dir: str | None = None
+    instance: str | None = None
     keep_days: Annotated[int, Meta(ge=1)] = 30
     record: str | None = None
-    http: str | None = None
-    silence: Duration = "5m"
-    max_symbols: Annotated[int, Meta(ge=1)] = 10_000
 
+
+class Feeds(Section, frozen=True):
     feeds: tuple[str, ...] = ()
+    hold: Duration = _HOLD
+    watchdog: Duration = "60s"
+    # Each address makes a --feed of that name, which the module in venues/ named by its first word serves.
     binance_url: str = "wss://stream.binance.com:9443"
     binance_futures_url: str = "wss://fstream.binance.com"
-    watchdog: Duration = "60s"
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not re.fullmatch(r"[^+#$/][^+#]*(?<!/)", self.prefix) or not self.prefix.isprintable():
-            raise InputError(f"prefix: {self.prefix!r} is not a topic such as mtdg or desk/mtdg")
-        if self.instance is not None and not re.fullmatch(r"\w[\w.-]{0,63}", self.instance):
-            raise InputError(f"instance: {self.instance!r} may hold only letters, digits, '.', '_' and '-'")
-        for name in ("listen", "http"):
-            if getattr(self, name) is not None:
-                parse_address(getattr(self, name), name)
-        for name in ("fit_timeout", "silence", "watchdog"):
-            if not nanoseconds(getattr(self, name)):
-                raise InputError(f"{name}: must be longer than 0")
+
+def _check(key: str, value: object) -> None:
+    """What a key's type does not say."""
+    text = str(value)
+    if key == "hours":
+        parse_hours(text)
+    elif key in ("listen", "http"):
+        parse_address(text, key)
+    elif key in ("fit_timeout", "silence", "watchdog") and not nanoseconds(cast(Duration, value), key):
+        raise InputError(f"{key}: must be longer than 0")
+    elif key == "prefix" and not (re.fullmatch(r"[^+#$/][^+#]*(?<!/)", text) and text.isprintable()):
+        raise InputError(f"prefix: {text!r} is not a topic such as mtdg or desk/mtdg")
+    elif key == "instance" and not re.fullmatch(r"\w[\w.-]{0,63}", text):
+        raise InputError(f"instance: {text!r} may hold only letters, digits, '.', '_' and '-'")
+    elif key in ("tz", "encoding"):
+        try:
+            ZoneInfo(text) if key == "tz" else "".encode(text)
+        except (LookupError, ValueError, OSError):
+            example = "a time zone such as America/Toronto" if key == "tz" else "an encoding such as cp1250"
+            raise InputError(f"{key}: {text!r} is not {example}") from None
+
+
+class Settings(Struct, frozen=True):
+    """All that a replay needs."""
+
+    labelling: Labelling = Labelling()
+    forecasting: Forecasting = Forecasting()
+    reading: Reading = Reading()
+
+
+class Config(Settings, frozen=True):
+    serving: Serving = Serving()
+    broker: Broker = Broker()
+    storage: Storage = Storage()
+    feeds: Feeds = Feeds()
 
 
 S = TypeVar("S", bound=Settings)
 
 
-def make(kind: type[S], values: Mapping[str, Any], origin: str = "") -> S:
-    """Settings from plain values, with an error that names the key and where it came from."""
-    where = f"{origin}: " if origin else ""
+def keys_of(kind: type[Settings]) -> dict[str, FieldInfo]:
+    return {key.name: key for section in msgspec.structs.fields(kind) for key in msgspec.structs.fields(section.type)}
+
+
+def as_keys(settings: Settings, kind: type[Settings] = Settings) -> dict[str, Any]:
+    """The flat keys that `make` turns back into these settings."""
+    sections = (getattr(settings, name) for name in reversed(kind.__struct_fields__))
+    return {key: value for section in sections for key, value in msgspec.structs.asdict(section).items()}
+
+
+def changed(settings: S, **values: object) -> S:
+    return make(type(settings), as_keys(settings, type(settings)) | values)
+
+
+def make(kind: type[S], values: Mapping[str, object], origin: str = "") -> S:
+    """Settings from flat keys, with an error that names the key and where it came from."""
+    where, keys = f"{origin}: " if origin else "", keys_of(kind)
     for key in values:
-        if key not in kind.__struct_fields__:
-            near = difflib.get_close_matches(key, kind.__struct_fields__, n=1)
+        if key not in keys:
+            near = difflib.get_close_matches(key, keys, n=1)
             raise InputError(f"{where}unknown key {key!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
-    try:
-        return msgspec.convert(values, kind, strict=False)
+    try:  # a section passes over the keys that are not its own
+        return msgspec.convert(dict.fromkeys(kind.__struct_fields__, values), kind, strict=False)
     except msgspec.ValidationError as error:
-        cause, _, key = str(error).partition(" - at `$.")
-        key = re.split(r"[`\[]", key)[0]
-        for field in msgspec.inspect.type_info(kind).fields:  # type: ignore[attr-defined]
-            options = getattr(field.type, "types", [field.type])
-            choices = [value for option in options for value in getattr(option, "values", ())]
-            if field.name == key and choices:
-                cause = f"{values[key]!r} is not one of {', '.join(choices)}"
+        cause, _, path = str(error).partition(" - at `$.")
+        key = re.split(r"[`\[]", path)[0].partition(".")[2]
+        options = [keys[key].type, *get_args(keys[key].type)] if key else []
+        if choices := [value for option in options if get_origin(option) is Literal for value in get_args(option)]:
+            cause = f"{values[key]!r} is not one of {', '.join(sorted(choices))}"
         raise InputError(f"{where}{key + ': ' if key else ''}{cause}") from None
 
 
-def _from_file(path: Path) -> dict[str, Any]:
+def _from_file(path: Path) -> dict[str, object]:
     try:
         return tomllib.loads(decode(path.read_bytes()))
     except OSError as error:
@@ -183,18 +234,18 @@ def _from_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: not valid TOML: {error}") from None
 
 
-def _from_environment() -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for field in msgspec.structs.fields(Config):
+def _from_environment() -> dict[str, object]:
+    values: dict[str, object] = {}
+    for field in keys_of(Config).values():
         if text := os.environ.get(f"MTDG_{field.name.upper()}"):
             is_list = isinstance(field.default, tuple)
             values[field.name] = [part.strip() for part in text.split(",")] if is_list else text
     return values
 
 
-def load_config(path: Path | None = None, **flags: Any) -> Config:
+def load_config(path: Path | None = None, **flags: object) -> Config:
     """A flag overrides the environment (MTDG_<KEY>), which overrides the file. None is no flag."""
-    values: dict[str, Any] = {}
+    values: dict[str, object] = {}
     for origin, layer in ((str(path), _from_file(path) if path else {}), ("environment", _from_environment())):
         make(Config, layer, origin)
         values |= layer

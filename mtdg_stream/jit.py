@@ -9,7 +9,9 @@ from typing import Any, TypeVar, cast
 import numba
 import platformdirs
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
+#: A NumPy record in compiled code, where its fields are attributes. numba has no types for that.
+Record = Any
 
 
 def _cache_folder() -> str:
@@ -26,7 +28,7 @@ def _cache_folder() -> str:
 _CACHE = _cache_folder()
 
 
-def _compile(function: F, **options: Any) -> F:
+def _compile(function: F, **options: object) -> F:
     options |= {"error_model": "numpy"}
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
     try:
@@ -49,3 +51,8 @@ def jit_lean(function: F) -> F:
 def jit_simd(function: F) -> F:
     """Like `jit_lean`, but sums may be reordered so that they vectorise."""
     return _compile(function, _nrt=False, fastmath={"reassoc", "contract", "nsz"})
+
+
+def fields(kind: object, names: str) -> list[tuple[str, Any]]:
+    """Fields of one type, for a record's `np.dtype`."""
+    return [(name, kind) for name in names.split()]

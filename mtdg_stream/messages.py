@@ -1,9 +1,8 @@
 """The types that cross a boundary. Their field names are the JSON keys."""
 
 import math
-from collections.abc import Iterable
 from itertools import count, repeat
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 
 import msgspec
 from msgspec import Meta, Struct
@@ -72,7 +71,7 @@ class Columns(NamedTuple):
     def messages(self, start: int = 0, stop: int | None = None, seq: int | None = None) -> list[Message]:
         """Rows as messages, numbered from `seq` if it is given."""
         lists = [[None if x != x else x for x in column[start:stop].tolist()] for column in self]
-        rows: Iterable[Any] = zip(*lists, repeat(None) if seq is None else count(seq), strict=False)
+        rows = zip(*lists, repeat(None) if seq is None else count(seq), strict=False)
         return [
             Quote(ts, bid, ask, bid_size, ask_size, number)
             if price is None
@@ -118,7 +117,25 @@ class Forecast(Struct, omit_defaults=True, gc=False):
     horizons: list[Horizon] | None = None
 
 
-encode = msgspec.json.Encoder().encode
+class Alarm(Struct):
+    symbol: str
+    kind: str
+
+
+class Status(Struct):
+    """A last will holds only `state`."""
+
+    state: str
+    price_change: str = ""
+    symbols: int = 0
+    fits_pending: int = 0
+    counters: dict[str, int] = {}
+    skipped: dict[str, int] = {}
+    refused: dict[str, int] = {}
+    alarms: list[Alarm] = []
+
+
+encode, encode_lines = msgspec.json.Encoder().encode, msgspec.json.Encoder().encode_lines
 #: All that decoding a payload can raise.
 BAD_JSON = (msgspec.MsgspecError, UnicodeDecodeError, RecursionError)
 

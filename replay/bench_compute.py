@@ -15,8 +15,8 @@ from measure import Row, race
 from mtdg_stream import Forecaster, Trade, fit, paper_model
 from mtdg_stream.backtest.summary import label
 from mtdg_stream.config import Settings
-from mtdg_stream.feeds.simulated import as_table
-from mtdg_stream.feeds.tape import open_tapes
+from mtdg_stream.tapes.simulated import as_table
+from mtdg_stream.tapes.tape import open_tapes
 
 ROUNDS, SLICE = 15, 5000
 
@@ -80,7 +80,7 @@ def reading(name: str, folder: Path, settings: Settings) -> Row:
 
     def read_and_label() -> None:
         with open_tapes([folder], settings) as tapes:
-            deque(map(label, tapes), 0)
+            deque((label(tape, settings.forecasting) for tape in tapes), 0)
 
     # The types come from a whole file beforehand, so that polars has nothing to do but parse.
     schema = pl.read_csv(files[0], infer_schema_length=None).schema

@@ -13,7 +13,7 @@ from measure import Row
 
 from mtdg_stream.config import DAY
 from mtdg_stream.messages import Trade, encode
-from mtdg_stream.service.mqtt import Receipt, Session
+from mtdg_stream.transport.mqtt.session import Receipt, Session
 
 _PINGS, _TURNS, _REFITS, _ARRAY = 400, 8, 6, 500
 
@@ -22,14 +22,14 @@ class Driver:
     """Sends trades, each of which brings exactly one forecast, and counts what comes back."""
 
     def __init__(self, broker: Mosquitto) -> None:
-        self.session = Session(broker.access, ["+/forecast/X", "mtdg/model/+"], self._receive)
+        self.session = Session(broker.access, ["+/forecast/X", "mtdg/model/+"])
         self.forecasts = self.models = 0
         self._wanted, self._done = 0, asyncio.Event()
         self._trades = [m for m in simulated(1, 700_000)[0].messages() if isinstance(m, Trade)]
         self._sent: dict[str, int] = {}
         self._day = 0
 
-    def _receive(self, topic: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
+    def receive(self, topic: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
         self.session.ack(receipt)
         if "/model/" in topic:
             self.models += 1
@@ -99,7 +99,7 @@ async def _measure(folder: Path) -> list[Row]:
             stack.enter_context(process)
         await until(lambda: all("online:" in process.log for process in (relay, *services)))
         driver = Driver(broker)
-        async with driver.session.open():
+        async with driver.session.open(driver.receive):
             await driver.prepare(services)
             echo, calm, refitting, rates = list[float](), list[float](), list[float](), []
             for _ in range(_TURNS):

@@ -51,7 +51,7 @@ async def drill(
     with Mosquitto(folder, f"persistence true\npersistence_location {folder}/") as broker:
         flags = ("--broker", broker.url, "--swap", "at-boundary", "--model", model, "--record", str(folder / "tape"))
         listener = Listener(broker.access, client_id="drill")
-        async with listener.session.open() as session:
+        async with listener.open() as session:
             with serve(folder, *flags) as service:
                 await listener.online()
                 for k, array in enumerate(arrays):

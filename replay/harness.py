@@ -9,16 +9,17 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import msgspec
 
-from mtdg_stream.feeds.simulated import simulated_days
 from mtdg_stream.messages import Columns, Message
 from mtdg_stream.model.mle import paper_model
-from mtdg_stream.service.access import Access
-from mtdg_stream.service.mqtt import Receipt, Session
+from mtdg_stream.tapes.simulated import simulated_days
+from mtdg_stream.transport.mqtt.access import Access
+from mtdg_stream.transport.mqtt.session import Receipt, Session
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin")
@@ -114,13 +115,9 @@ class Listener:
         self.forecasts: list[dict[str, Any]] = []
         self.models: list[dict[str, Any]] = []
         self.statuses: dict[str, dict[str, Any]] = {}
-        self.session = Session(
-            access,
-            ["mtdg/forecast/+", "mtdg/model/+", "mtdg/status/#"],
-            self._receive,
-            client_id=client_id,
-            persistent=bool(client_id),
-        )
+        filters = ["mtdg/forecast/+", "mtdg/model/+", "mtdg/status/#"]
+        self.session = Session(access, filters, client_id=client_id, persistent=bool(client_id))
+        self.open = partial(self.session.open, self._receive)
 
     def _receive(self, topic: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
         value = msgspec.json.decode(payload)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mtdg_stream import InputError, paper_model, replay
 from mtdg_stream.backtest.results import figure
-from mtdg_stream.feeds.simulated import write_tape
+from mtdg_stream.tapes.simulated import write_tape
 
 COLUMNS = {"A": "unconditional", "B": "mle", "C": "gmm-paper", "C, reweighted": "gmm"}
 #: Table 1 of arXiv:1604.07556: the error and its standard error for models A, B and C.

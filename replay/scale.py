@@ -19,14 +19,16 @@ from harness import MTDG, Listener, Mosquitto, Process, free_port, serve, simula
 from measure import race
 
 from mtdg_stream import Quote, fit, paper_model
-from mtdg_stream.config import DAY, Config
-from mtdg_stream.engine.window import Day
+from mtdg_stream.config import DAY, Forecasting, Labelling, Storage
+from mtdg_stream.engine.machine import Engine
 from mtdg_stream.messages import encode
-from mtdg_stream.service.access import Access
-from mtdg_stream.service.lane import Lane
-from mtdg_stream.service.mqtt import Session
-from mtdg_stream.service.play import payloads
-from mtdg_stream.service.store import Changes, Store
+from mtdg_stream.model.kinds import Day
+from mtdg_stream.service.seams import Changes
+from mtdg_stream.service.worker import Worker
+from mtdg_stream.store.sqlite import SqliteStore
+from mtdg_stream.transport.mqtt.access import Access
+from mtdg_stream.transport.mqtt.play import payloads
+from mtdg_stream.transport.mqtt.session import Session
 
 Rows = Iterator[dict[str, Any]]
 _EVENTS_A_DAY = 20_000
@@ -41,21 +43,15 @@ def megabytes(service: Process, with_workers: bool = True) -> int:
 
 def _stock_the_state(folder: Path, count: int) -> int:
     """Give each symbol ten days, the last still open. Returns a time on that day."""
-    config, today = Config(state_dir=str(folder / "state")), simulated(1, _EVENTS_A_DAY)[0]
-    with closing(Store(config)) as store:
+    today = simulated(1, _EVENTS_A_DAY)[0]
+    with closing(SqliteStore(Storage(state_dir=str(folder / "state")), Labelling(), 10)) as store:
         for k in range(count):
-            lane, states = (
-                Lane(f"S{k}", config, print),
-                paper_model("aapl" if k % 2 else "msft").simulate(9 * _EVENTS_A_DAY, k),
-            )
-            lane.engine.window = [
-                Day(f"2023-12-{d + 11}", day.tobytes()) for d, day in enumerate(states.reshape(9, -1))
-            ]
-            list(lane.engine.run(today))
-            lane.engine.give_up(lane.engine.fit_job())  # the cold start's fits are not what is measured
-            changes = lane.changes()
-            changes.closed = lane.engine.window
-            store.commit(Changes([changes]))
+            states = paper_model("aapl" if k % 2 else "msft").simulate(9 * _EVENTS_A_DAY, k % 20).reshape(9, -1)
+            days = [Day(f"2023-12-{d + 11}", day.tobytes()) for d, day in enumerate(states)]
+            list((engine := Engine(f"S{k}", Labelling(), Forecasting())).run(today))
+            engine.give_up(engine.fit_job())  # the cold start's fits are not what is measured
+            worker = Worker(engine, print, 0, waits_for_fits=False, records=False)
+            store.commit(Changes([worker.changes()._replace(closed=days)]))
     return int(today.ts[-1])
 
 
@@ -63,7 +59,7 @@ async def _all_close_at_once(folder: Path, count: int) -> dict[str, Any]:
     today, started = _stock_the_state(folder, count), time.monotonic()
     with Mosquitto(folder) as broker, serve(folder, "--broker", broker.url) as service:
         listener = Listener(broker.access)
-        async with listener.session.open() as session:
+        async with listener.open() as session:
             await listener.online()
             start_seconds, started, waits, peak = time.monotonic() - started, time.monotonic(), list[float](), 0
             for k in range(count):
@@ -127,8 +123,8 @@ async def _soak(folder: Path, embedded: bool, stalled: bool) -> dict[str, Any]:
             status[:] = [payload]
             session.ack(receipt)
 
-        session = Session(access, ["mtdg/status"], receive)
-        async with session.open():
+        session = Session(access, ["mtdg/status"])
+        async with session.open(receive):
             sent, tenth = 0, sum(len(day.ts) for day in days) // 10
             for _, count, payload in payloads(days, None, 100):
                 session.publish("mtdg/feed/X", payload)

@@ -7,8 +7,8 @@ from harness import MOSQUITTO, Listener, Mosquitto
 from hypothesis import HealthCheck, settings
 from support import require
 
+from mtdg_stream.cli.assembly import running
 from mtdg_stream.config import Config, make
-from mtdg_stream.service.app import running
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -42,9 +42,10 @@ def serving(tmp_path):
     @asynccontextmanager
     async def start(hooks=None, **settings):
         config = make(Config, {"listen": "127.0.0.1:0", "state_dir": str(tmp_path / "state"), "order": 5} | settings)
-        async with running(config, **hooks or {}) as service:
-            listener = Listener(service.access)
-            async with listener.session.open():
+        async with running(config, **hooks or {}) as (service, access, page, _):
+            listener = Listener(access)
+            service.config, service.access, service.page = config, access, page
+            async with listener.open():
                 yield service, listener
 
     return start

@@ -1,23 +1,26 @@
 """What several test files share."""
 
+import io
 import os
 import subprocess
 import time
+import zipfile
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import get_args
 
 import msgspec
 import pytest
 from harness import MTDG
 
 from mtdg_stream import Forecaster
-from mtdg_stream.config import Settings
+from mtdg_stream.config import Labelling, ModelName, Settings, make
 from mtdg_stream.engine.window import refit
-from mtdg_stream.feeds.tape import open_tapes
 from mtdg_stream.messages import encode
+from mtdg_stream.tapes.tape import open_tapes
 
 T0 = 1_704_726_000 * 10**9  # Monday 8 January 2024, 15:00 UTC
-MODELS = ("gmm", "gmm-paper", "mle", "markov", "unconditional", "book")
+MS, MODELS = 10**6, get_args(ModelName)
 
 
 def require(thing, reason):
@@ -44,16 +47,16 @@ def send(listener, messages, symbol="X", size=200):
 class Read:
     symbol: str
     messages: list
-    settings: Settings
+    labelling: Labelling
     skipped: dict
     warnings: list
 
 
 def read_all(path, symbols=(), **settings):
     found = {}
-    with open_tapes([path], Settings(**settings), symbols) as tapes:
+    with open_tapes([path], make(Settings, settings), symbols) as tapes:
         for tape in tapes:
-            settled, messages = tape.settings(), [m for day in tape.days() for m in day.messages()]
+            settled, messages = tape.labelling(), [m for day in tape.days() for m in day.messages()]
             found[tape.symbol] = Read(tape.symbol, messages, settled, dict(tape.skipped), tape.warnings)
     return found
 
@@ -87,3 +90,33 @@ class ScriptedFit:
         if action == "invalid":
             return replace(model, A=model.A * 50)
         return replace(model, price_change="trade-price") if action == "other rule" else model
+
+
+def zipped(**members):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(f"{name}.csv", text)
+    return buffer.getvalue()
+
+
+def stream_quote(u, ask, size=5, **more):
+    return {"u": u, "s": "BTCUSDT", "b": "100", "B": "5", "a": str(ask), "A": str(size), **more}
+
+
+def stream_trade(t, price, ms, **more):
+    return {
+        "e": "trade",
+        "t": t,
+        "s": "BTCUSDT",
+        "p": str(price),
+        "q": "1",
+        "T": T0 // MS + ms,
+        "m": price == 100,
+        **more,
+    }
+
+
+class Unpausable:
+    """Stands for an exchange, to the router."""
+
+    can_pause = False

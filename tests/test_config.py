@@ -3,16 +3,17 @@ from harness import CONFIGS
 from support import write
 
 from mtdg_stream import InputError
-from mtdg_stream.config import load_config
-from mtdg_stream.service.access import access_to
-from mtdg_stream.service.sources import sources_of
+from mtdg_stream.config import Forecasting, load_config
+from mtdg_stream.service.counters import Counters
+from mtdg_stream.transport.mqtt.access import access_to
+from mtdg_stream.venues.connection import venue_sources
 
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.name)
 def test_the_example_configs_load(path):
     config = load_config(path)
-    assert config.http and access_to(config).host == "127.0.0.1"
-    assert len(sources_of(config)) == len(config.feeds)
+    assert config.serving.http and access_to(config.broker).host == "127.0.0.1"
+    assert len(list(venue_sources(config.feeds, Counters()))) == len(config.feeds.feeds)
 
 
 def test_a_flag_overrides_the_environment_which_overrides_the_file(tmp_path, monkeypatch):
@@ -20,14 +21,15 @@ def test_a_flag_overrides_the_environment_which_overrides_the_file(tmp_path, mon
     for name, value in {"ORDER": "2", "WINDOW": "2", "HORIZONS": "5, 20", "BATCH": "true"}.items():
         monkeypatch.setenv(f"MTDG_{name}", value)
     config = load_config(path, order="3", window=None)
-    assert (config.order, config.window, config.keep_days, config.horizons, config.batch) == (3, 2, 1, (5, 20), True)
+    assert config.forecasting == Forecasting(order=3, window=2, horizons=(5, 20))
+    assert (config.storage.keep_days, config.broker.batch) == (1, True)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_any_usual_encoding_and_line_end(tmp_path, encoding, line_end):
     path = write(tmp_path, "a.toml", f'order = 7{line_end}symbols = ["Nestlé"]{line_end}'.encode(encoding))
-    assert load_config(path).symbols == ("Nestlé",)
+    assert load_config(path).serving.symbols == ("Nestlé",)
 
 
 @pytest.mark.parametrize(

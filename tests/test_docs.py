@@ -11,9 +11,9 @@ from support import send, write
 
 from mtdg_stream import Forecast
 from mtdg_stream.backtest.results import SymbolResult
-from mtdg_stream.config import Config
-from mtdg_stream.engine.state import SKIPS, TALLIES
-from mtdg_stream.service.tally import COUNTS
+from mtdg_stream.config import Config, keys_of
+from mtdg_stream.engine.state import FEED_COUNTS, SKIPS
+from mtdg_stream.service.counters import COUNTS
 
 ROOT = Path(__file__).parent.parent
 MODULES = {path.stem for path in (ROOT / "mtdg_stream").rglob("[a-z]*.py")}
@@ -22,8 +22,8 @@ MODULES = {path.stem for path in (ROOT / "mtdg_stream").rglob("[a-z]*.py")}
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("configuration", Config.__struct_fields__),
-        ("service", Forecast.__struct_fields__ + TALLIES + COUNTS),
+        ("configuration", list(keys_of(Config))),
+        ("service", Forecast.__struct_fields__ + FEED_COUNTS + COUNTS),
         ("labelling", SKIPS),
         ("replay", SymbolResult.__struct_fields__),
         ("architecture", sorted(MODULES)),

@@ -10,8 +10,8 @@ import polars as pl
 
 from mtdg_stream.backtest.walk import Events, Walk
 from mtdg_stream.errors import InputError
-from mtdg_stream.feeds.formats import TapeFile
 from mtdg_stream.messages import STATES
+from mtdg_stream.tapes.finding import TapeFile
 
 
 def check_target(path: Path, suffixes: tuple[str, ...] = ()) -> None:
@@ -23,7 +23,7 @@ def check_target(path: Path, suffixes: tuple[str, ...] = ()) -> None:
 
 
 def check_not_input(files: Iterable[TapeFile], *targets: str | PathLike[str] | None) -> None:
-    inputs = {file.source.path.resolve() for file in files}
+    inputs = {one.file.path.resolve() for one in files}
     for target in targets:
         if target and Path(target).resolve() in inputs:
             raise InputError(f"{target} is among the files to read, and would be overwritten: write somewhere else")

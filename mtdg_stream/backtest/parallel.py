@@ -9,9 +9,9 @@ from dataclasses import replace
 
 from mtdg_stream.backtest.task import Outcome, Plan, replay_files
 from mtdg_stream.errors import InputError, MtdgError
-from mtdg_stream.feeds.formats import TapeFile
-from mtdg_stream.feeds.tape import Progress, symbols_in
 from mtdg_stream.signals import children_ignore_ctrl_c
+from mtdg_stream.tapes.finding import TapeFile
+from mtdg_stream.tapes.tape import Progress, symbols_in
 
 
 @contextmanager
@@ -44,8 +44,8 @@ def executor_for(jobs: int, scheduler: str | None) -> Iterator[tuple[Executor, i
 def replay_on(
     executor: Executor, width: int, plan: Plan, files: list[TapeFile], wanted: tuple[str, ...], progress: Progress
 ) -> Outcome:
-    files = [replace(file, source=replace(file.source, path=file.source.path.absolute())) for file in files]
-    lookups = {file: executor.submit(symbols_in, file, plan.settings) for file in files if file.has_symbols}
+    files = [replace(one, file=replace(one.file, path=one.file.path.absolute())) for one in files]
+    lookups = {file: executor.submit(symbols_in, file, plan.settings.reading) for file in files if file.has_symbols}
     for done, _ in enumerate(as_completed(lookups.values()), 1):
         progress("Finding symbols", done, len(lookups))
     contents = {file: lookups[file].result() if file in lookups else {file.symbol} for file in files}
@@ -76,5 +76,6 @@ def replay_on(
         outcome.symbols |= part.symbols
         outcome.errors |= part.errors
         outcome.evidence |= part.evidence
+        outcome.tradeless |= part.tradeless
         progress("Replaying", done, len(tasks))
     return outcome

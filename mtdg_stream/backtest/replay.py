@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 from mtdg_stream.backtest.export import check_not_input, check_target, join_parts
 from mtdg_stream.backtest.parallel import executor_for, replay_on
@@ -13,14 +12,13 @@ from mtdg_stream.backtest.results import Results
 from mtdg_stream.backtest.task import Plan, replay_tapes
 from mtdg_stream.config import Duration, Settings, make, nanoseconds
 from mtdg_stream.errors import InputError
-from mtdg_stream.feeds.formats import discover
-from mtdg_stream.feeds.merge import NO_TRADES
-from mtdg_stream.feeds.tape import Progress, Tape, no_progress, relevant
-from mtdg_stream.model.estimate import ORDERLESS
+from mtdg_stream.model.kinds import kind_of
+from mtdg_stream.tapes.finding import discover
+from mtdg_stream.tapes.tape import Progress, Tape, no_progress, relevant
 
 
 def replay(
-    source: Any,
+    source: object,
     *,
     model: str | Sequence[str] = "gmm",
     order: int | Sequence[int] = 100,
@@ -31,7 +29,7 @@ def replay(
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress = no_progress,
-    **settings: Any,
+    **settings: object,
 ) -> Results:
     """Replay a file, a folder, a list of those, or a pandas or polars frame. Other keywords are settings.
 
@@ -70,16 +68,15 @@ def replay(
         if not isinstance(source, str | PathLike | list | tuple):
             outcome = replay_tapes(plan, tape.add_frame(source, "tape").select(wanted), progress)
         else:
-            files, ignored = discover([source] if isinstance(source, str | PathLike) else source, shared)
+            files, ignored = discover([source] if isinstance(source, str | PathLike) else source, shared.reading)
             check_not_input(files, out, report)
             files = relevant(files, wanted)
             if jobs > 1 or scheduler:
                 outcome = replay_on(*stack.enter_context(executor_for(jobs, scheduler)), plan, files, wanted, progress)
             else:
                 outcome = replay_tapes(plan, tape.add_files(files, progress).select(wanted), progress)
-        idle = [text for result in outcome.symbols.values() for text in result.warnings if NO_TRADES in text]
-        if len(idle) == len(outcome.symbols):
-            raise InputError("\n".join(dict.fromkeys([*outcome.errors.values(), *idle])))
+        if len(outcome.tradeless) == len(outcome.symbols):
+            raise InputError("\n".join(dict.fromkeys([*outcome.errors.values(), *outcome.tradeless.values()])))
         results = Results(
             dict(sorted(outcome.symbols.items())), dict(sorted(outcome.errors.items())), plan.latency, ignored
         )
@@ -100,5 +97,8 @@ def _named_models(models: Sequence[str], orders: Sequence[int]) -> dict[str, tup
     for model in models:
         for order in orders:
             make(Settings, {"model": model, "order": order})
-            named[model if len(set(orders)) == 1 or model in ORDERLESS else f"{model}@{order}"] = (model, order)
+            named[model if len(set(orders)) == 1 or not kind_of(model).has_order else f"{model}@{order}"] = (
+                model,
+                order,
+            )
     return named

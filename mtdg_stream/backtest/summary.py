@@ -3,14 +3,15 @@
 import msgspec
 
 from mtdg_stream.backtest.results import FileSummary, Inspection, Summary
+from mtdg_stream.config import Forecasting
 from mtdg_stream.engine.machine import Engine
 from mtdg_stream.engine.state import SKIPS
-from mtdg_stream.feeds.merge import SymbolTape
+from mtdg_stream.tapes.merge import SymbolTape
 
 
 def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
     """`engine` has run over the whole tape, and found events on `dates`."""
-    count, warnings, events = engine.counters(), list(tape.warnings), engine["scored"]
+    count, warnings, events = engine.counters(), list(tape.warnings), engine.scored
     compared = count["sides_agree"] + count["sides_disagree"]
     if count["sides_disagree"] > count["sides_agree"]:
         warnings.append(
@@ -29,28 +30,29 @@ def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
         days=len(dates),
         first_day=dates[0] if dates else None,
         last_day=dates[-1] if dates else None,
-        hours=engine.settings.hours,
-        tz=engine.settings.tz or "UTC",
+        hours=engine.labelling.hours,
+        tz=engine.labelling.tz or "UTC",
         price_change=engine.price_change,
         messages=count["messages"],
         events=events,
-        state_counts=engine["state_counts"],
+        state_counts=engine.state_counts,
         skipped={name: count[name] for name in SKIPS if count[name] or name == "outside_hours"} | dict(tape.skipped),
         side_agreement=count["sides_agree"] / compared if compared else None,
         warnings=warnings,
     )
 
 
-def label(tape: SymbolTape) -> tuple[Engine, Summary]:
+def label(tape: SymbolTape, settings: Forecasting) -> tuple[Engine, Summary]:
     """Run a tape through an engine that fits nothing. Its window holds the last days."""
-    engine, dates = Engine(tape.symbol, tape.settings()), dict[str, None]()
+    engine, dates = Engine(tape.symbol, tape.labelling(), settings), dict[str, None]()
     for columns in tape.days():
+        events = engine.n
         for _ in engine.run(columns):
-            dates |= {engine.date: None} if engine.states or engine["sign"] else {}
+            dates |= {engine.date: None} if events < (events := engine.n) else {}
     engine.close_day()
     return engine, summarise(tape, engine, list(dates))
 
 
 def inspect(tape: SymbolTape) -> Inspection:
     files = [FileSummary(part.name, part.format, part.rows, part.notes.zone, part.notes.columns) for part in tape.parts]
-    return Inspection(**msgspec.structs.asdict(label(tape)[1]), files=files)
+    return Inspection(**msgspec.structs.asdict(label(tape, Forecasting())[1]), files=files)

@@ -14,9 +14,9 @@ from mtdg_stream.backtest.summary import summarise
 from mtdg_stream.backtest.walk import Events, Walk
 from mtdg_stream.config import Settings
 from mtdg_stream.errors import InputError
-from mtdg_stream.feeds.formats import TapeFile
-from mtdg_stream.feeds.merge import SymbolTape
-from mtdg_stream.feeds.tape import Progress, Tape, no_progress
+from mtdg_stream.tapes.finding import TapeFile
+from mtdg_stream.tapes.merge import SymbolTape
+from mtdg_stream.tapes.tape import Progress, Tape, no_progress
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Outcome:
     symbols: dict[str, SymbolResult] = field(default_factory=dict)
     errors: dict[str, str] = field(default_factory=dict)
     evidence: dict[str, Evidence] = field(default_factory=dict)
+    tradeless: dict[str, str] = field(default_factory=dict)  # symbols with quotes alone, and what to tell of each
 
 
 def replay_files(plan: Plan, files: list[TapeFile], only: set[str] | None, wanted: tuple[str, ...]) -> Outcome:
@@ -53,6 +54,7 @@ def replay_tapes(plan: Plan, tapes: list[SymbolTape], progress: Progress) -> Out
             run = _SymbolRun(plan, tape)
             outcome.symbols[tape.symbol] = run.result(advance)
             outcome.evidence |= {tape.symbol: run.evidence} if run.evidence else {}
+            outcome.tradeless |= {tape.symbol: tape.no_trades} if tape.no_trades else {}
         except InputError as error:
             outcome.errors[tape.symbol] = str(error)
     return outcome
@@ -61,20 +63,18 @@ def replay_tapes(plan: Plan, tapes: list[SymbolTape], progress: Progress) -> Out
 class _SymbolRun:
     def __init__(self, plan: Plan, tape: SymbolTape) -> None:
         self._plan, self._tape = plan, tape
-        settings = tape.settings({model for model, _ in plan.models.values()})
-        self._walks = {
-            name: Walk(
-                tape.symbol, msgspec.structs.replace(settings, model=model, order=order, horizons=()), plan.latency
-            )
-            for name, (model, order) in ({BASELINE: (BASELINE, settings.order)} | plan.models).items()
-        }
+        labelling, settings = tape.labelling(), plan.settings.forecasting
+        self._walks: dict[str, Walk] = {}
+        for name, (model, order) in ({BASELINE: (BASELINE, settings.order)} | plan.models).items():
+            own = msgspec.structs.replace(settings, model=model, order=order, horizons=())
+            self._walks[name] = Walk(tape.symbol, labelling, own, plan.latency)
         self._dates: list[str] = []
         self._losses: dict[str, list[DayLoss]] = {name: [] for name in self._walks}
         self.evidence = Evidence(list(plan.models), settings.window) if plan.gather_evidence else None
 
     def _add(self, closed: dict[str, list[Events]]) -> None:
         """Every walk sees the same events, and so closes the same days."""
-        window = self._plan.settings.window
+        window = self._plan.settings.forecasting.window
         for same_day in zip(*closed.values(), strict=True):
             days = dict(zip(closed, same_day, strict=True))
             if self.evidence:
@@ -96,7 +96,9 @@ class _SymbolRun:
         for name, track in self.evidence.tracks.items() if self.evidence else ():
             track.model = self._walks[name].engine.model
 
-        summary, window = summarise(self._tape, self._walks[BASELINE].engine, self._dates), self._plan.settings.window
+        window = self._plan.settings.forecasting.window
+        summary = summarise(self._tape, self._walks[BASELINE].engine, self._dates)
+        summary.warnings += dict.fromkeys(text for walk in self._walks.values() for text in walk.engine.remarks())
         is_full = len(self._dates) > window
         if not is_full and self._dates:
             summary.warnings.append(f"no day follows a full window of {window}, so the scores cover the cold-start run")

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtdg_stream.config import Settings
+from mtdg_stream.config import Forecasting, Labelling
 from mtdg_stream.engine.forecaster import FittingEngine
-from mtdg_stream.engine.window import Day
+from mtdg_stream.engine.machine import Published
 from mtdg_stream.messages import Columns
+from mtdg_stream.model.kinds import Day
 
 #: A forecast as published, or as an event met it. `model` indexes Walk.model_ids.
 _STANDING = np.dtype([("ts", "i8"), ("probs", "f8", 4), ("model", "i4"), ("mid", "f8")])
@@ -28,8 +29,8 @@ class Events(NamedTuple):
 
 
 class Walk:
-    def __init__(self, symbol: str, settings: Settings, latency: int) -> None:
-        self.engine, self._latency = FittingEngine(symbol, settings), latency
+    def __init__(self, symbol: str, labelling: Labelling, settings: Forecasting, latency: int) -> None:
+        self.engine, self._latency = FittingEngine(symbol, labelling, settings), latency
         self.model_ids: list[str] = []
         self._recent = np.empty(0, _STANDING)  # the forecasts that a later event could still meet
         self._met: list[np.ndarray] = []
@@ -43,7 +44,7 @@ class Walk:
                 rows = [(f.ts, f.probs, self._model_number(f.model), np.nan) for f in published]
                 self._recent = np.concatenate([self._recent, np.array(rows, _STANDING)])
                 yield from self._closed_day()
-            elif len(published):
+            elif len(published.n):
                 self._match(published)
 
     def finish(self) -> Iterator[Events]:
@@ -55,14 +56,13 @@ class Walk:
             self.model_ids.append(model_id)
         return len(self.model_ids) - 1
 
-    def _match(self, published: np.ndarray) -> None:
-        rows = np.empty(len(self._recent) + len(published), _STANDING)
+    def _match(self, published: Published) -> None:
+        rows = np.empty(len(self._recent) + len(published.n), _STANDING)
         rows[: len(self._recent)], new = self._recent, rows[len(self._recent) :]
-        for name in ("ts", "probs", "mid"):
-            new[name] = published[name]
+        new["ts"], new["probs"], new["mid"] = published.ts, published.probs, published.mid
         new["model"] = self._model_number(self.engine.model_id)
         # An event shows as the first forecast for the one after it.
-        opened = len(self._recent) + np.flatnonzero((published["revision"] == 0) & (published["n"] > 0))
+        opened = len(self._recent) + np.flatnonzero((published.revision == 0) & (published.n > 0))
         times = np.ascontiguousarray(rows["ts"])
         held = opened - 1
         if self._latency:

@@ -4,21 +4,23 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
-from mtdg_stream.config import load_config
+from mtdg_stream.config import ModelName, load_config
 from mtdg_stream.errors import InputError
+from mtdg_stream.tapes import vendors
 
 Paths = Annotated[
     list[Path], typer.Argument(metavar="PATH...", help="Files, or folders to search.", show_default=False)
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+MODELS_HELP = f"One of {', '.join(get_args(ModelName))}. The first is the default."
 
 #: Setting: flag, placeholder, help. One without a placeholder is a switch.
 _FLAGS = {
-    "model": ("--model", "NAME", "gmm (default), gmm-paper, mle, markov, unconditional or book."),
+    "model": ("--model", "NAME", MODELS_HELP),
     "order": ("--order", "P", "How many past events a forecast uses (100)."),
     "window": ("--window", "DAYS", "How many days a model is fitted on (10)."),
     "horizons": ("--horizons", "H,H", "Also forecast this many trades ahead."),
@@ -29,7 +31,7 @@ _FLAGS = {
     "price_change": ("--price-change", "RULE", "mid, or trade-price for a feed with no quotes."),
     "merge_window": ("--merge-window", "1ms", "Fills of one sign this close together are one event (0)."),
     "tick_rule": ("--tick-rule", "", "Sign by the tick rule the trades that nothing else signs."),
-    "format": ("--format", "NAME", "table, lobster, lean, databento, binance, binance-stream or tardis."),
+    "format": ("--format", "NAME", f"One of table, {', '.join(vendors.NAMES)}."),
     "columns": ("--column", "ROLE=NAME", "Name a table's column, as in price=PX. Repeatable."),
     "date_order": ("--date-order", "dmy|mdy", "How to read 01/02/2024."),
     "decimal": ("--decimal", ".|,", "The decimal mark, where a file leaves it open."),
@@ -43,7 +45,8 @@ _FLAGS = {
     "history": ("--history", "PATH...", "Tapes that fill the window before the first forecast."),
     "feeds": ("--feed", "SOURCE", "binance:SYMBOLS, binance-futures:SYMBOLS, or - for standard input."),
     "swap": ("--swap", "MODE", "when-ready (default), or at-boundary: messages wait for each fit."),
-    "http": ("--http", "HOST:PORT", "Serve the live page, /metrics and /healthz."),
+    "out": ("--out", "FILE|-", "Append forecasts as JSON lines. A broker is then used only if asked for."),
+    "http": ("--http", "HOST:PORT", "Serve forecasts, the live page, /metrics and /healthz."),
     "record": ("--record", "DIR", "Keep the accepted feed as a tape."),
     "batch": ("--batch", "", "Publish forecasts in arrays."),
 }

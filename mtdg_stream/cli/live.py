@@ -1,17 +1,18 @@
-"""The commands that talk to a broker."""
+"""The commands for live feeds."""
 
 from collections.abc import Callable, Coroutine
-from typing import Annotated, Any
+from contextlib import suppress
+from typing import Annotated
 
 import msgspec
 import typer
 
 from mtdg_stream.cli.flags import CONNECTING, LABELLING, READING, Json, Paths, configured
-from mtdg_stream.config import Config
+from mtdg_stream.config import Config, changed
 from mtdg_stream.errors import InputError
 
 
-def _run(main: Callable[[], Coroutine[Any, Any, None]], *, interruption_is_failure: bool = False) -> None:
+def _run(main: Callable[[], Coroutine[None, None, None]], *, interruption_is_failure: bool = False) -> None:
     """Ctrl-C and SIGTERM cancel `main`, which then cleans up."""
     import asyncio
     import os
@@ -45,19 +46,21 @@ def _run(main: Callable[[], Coroutine[Any, Any, None]], *, interruption_is_failu
 
 
 @configured(
-    *CONNECTING, "listen", "instance", "state_dir", "history", "feeds", "swap", "http", "record", "batch",
+    *CONNECTING, "listen", "instance", "state_dir", "history", "feeds", "swap", "out", "http", "record", "batch",
     "model", "order", "window", "horizons", "min_revision", *LABELLING, *READING,
     file_is_argument=True,
 )  # fmt: skip
 def serve(config: Config) -> None:
-    """Run the service. With no --broker it starts its own."""
-    from mtdg_stream.service.app import running
+    """Run the service. With no --broker it starts its own; with --feed - --out - it is a filter."""
+    from mtdg_stream.cli.assembly import running
 
     async def main() -> None:
-        async with running(config) as service:
-            await service.feeds_ended.wait()
+        async with running(config) as parts:
+            await parts.ended.wait()
+            await parts.service.finish()
 
-    _run(main)
+    with suppress(BrokenPipeError):  # whoever read --out has had enough
+        _run(main)
 
 
 @configured(*CONNECTING, "symbols", "tz", "tick_rule", *READING)
@@ -73,9 +76,9 @@ def play(
 ) -> None:
     """Publish tapes as a feed."""
     from mtdg_stream.cli import terminal
-    from mtdg_stream.feeds.tape import open_tapes
-    from mtdg_stream.service.access import access_to
-    from mtdg_stream.service.play import play
+    from mtdg_stream.tapes.tape import open_tapes
+    from mtdg_stream.transport.mqtt.access import access_to
+    from mtdg_stream.transport.mqtt.play import play
 
     try:
         factor = (
@@ -85,25 +88,19 @@ def play(
         )
     except msgspec.ValidationError:
         raise InputError(f"--speed: {speed!r} is neither a positive number nor max") from None
-    config = msgspec.structs.replace(config, hours=hours or config.hours)
-    access = access_to(config)
-    with terminal.progress_bars() as progress, open_tapes(paths, config, config.symbols, progress) as tapes:
+    config = changed(config, hours=hours or config.labelling.hours)
+    access = access_to(config.broker)
+    with terminal.progress_bars() as progress, open_tapes(paths, config, config.serving.symbols, progress) as tapes:
         for tape in tapes:
-            settings = tape.settings()
+            settings = tape.labelling()
             if settings.price_change != "mid":
                 terminal.note(f"note: {tape.symbol} has no quotes: the service needs --price-change trade-price")
-            if settings.hours != config.hours:
+            if settings.hours != config.labelling.hours:
                 terminal.note(f"note: for {tape.symbol} the service needs --hours {settings.hours} --tz {settings.tz}")
 
         async def main() -> None:
-            sent = await play(
-                {tape.symbol: tape.days() for tape in tapes},
-                config,
-                access,
-                factor,
-                sum(t.rows for t in tapes),
-                progress,
-            )
+            days, rows = {tape.symbol: tape.days() for tape in tapes}, sum(tape.rows for tape in tapes)
+            sent = await play(days, config.broker, access, factor, rows, progress)
             terminal.note(f"played {sent:,} messages of {len(tapes)} symbol(s) to {access}")
 
         _run(main, interruption_is_failure=True)
@@ -123,7 +120,7 @@ def watch(
     """Show forecasts as they come: a live table, or JSON lines."""
     from mtdg_stream.cli.watching import show_forecasts
 
-    _run(lambda: show_forecasts(msgspec.structs.replace(config, symbols=tuple(symbols or config.symbols)), json))
+    _run(lambda: show_forecasts(changed(config, symbols=symbols or config.broker.symbols).broker, json))
 
 
 def demo(

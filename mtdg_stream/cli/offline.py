@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import msgspec
 import typer
 
-from mtdg_stream.cli.flags import LABELLING, READING, Json, Paths, configured, split_list
-from mtdg_stream.config import Config, Settings, make
+from mtdg_stream.cli.flags import LABELLING, MODELS_HELP, READING, Json, Paths, configured, split_list
+from mtdg_stream.config import Config, Settings, as_keys, make
 from mtdg_stream.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def replay(
     paths: Paths,
     model: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="gmm (default), gmm-paper, mle, markov, unconditional or book. Repeatable."),
+        typer.Option(metavar="NAME", help=f"{MODELS_HELP} Repeatable."),
     ] = None,
     order: Annotated[
         list[str] | None, typer.Option(metavar="P,P", help="One order (100), or several to compare.")
@@ -53,13 +53,13 @@ def replay(
     from mtdg_stream.backtest.replay import replay
     from mtdg_stream.cli import terminal, views
 
-    settings = {name: getattr(config, name) for name in Settings.__struct_fields__}
-    settings["model"] = split_list(model) if model else config.model
-    settings["order"] = [make(Settings, {"order": p}).order for p in split_list(order)] if order else config.order
+    settings = as_keys(config)
+    settings |= {"model": split_list(model)} if model else {}
+    settings |= {"order": [make(Settings, {"order": p}).forecasting.order for p in split_list(order)]} if order else {}
     with terminal.progress_bars() as progress:
         results = replay(
             paths,
-            symbols=config.symbols,
+            symbols=config.serving.symbols,
             latency=latency,
             out=out,
             report=report,
@@ -85,12 +85,12 @@ def inspect(config: Config, paths: Paths, json: Json = False) -> None:
     """Show what tapes were understood to hold."""
     from mtdg_stream.backtest.summary import inspect
     from mtdg_stream.cli import terminal, views
-    from mtdg_stream.feeds.formats import discover
-    from mtdg_stream.feeds.tape import Tape, relevant
+    from mtdg_stream.tapes.finding import discover
+    from mtdg_stream.tapes.tape import Tape, relevant
 
-    (files, ignored), found, errors = discover(paths, config), {}, {}
+    (files, ignored), found, errors = discover(paths, config.reading), {}, {}
     with terminal.progress_bars() as progress, Tape(config) as tapes:
-        for tape in tapes.add_files(relevant(files, config.symbols), progress).select(config.symbols):
+        for tape in tapes.add_files(relevant(files, config.serving.symbols), progress).select(config.serving.symbols):
             try:
                 found[tape.symbol] = inspect(tape)
             except InputError as error:
@@ -116,18 +116,20 @@ def fit(
     from mtdg_stream.backtest.summary import label
     from mtdg_stream.cli import terminal
     from mtdg_stream.engine.window import refit
-    from mtdg_stream.feeds.formats import discover
-    from mtdg_stream.feeds.tape import open_tapes
+    from mtdg_stream.tapes.finding import discover
+    from mtdg_stream.tapes.tape import Tape, relevant
 
+    (files, _), wanted = discover(paths, config.reading), config.serving.symbols
     if out:
         check_target(out)
-        check_not_input(discover(paths, config)[0], out)
-    with terminal.progress_bars() as progress, open_tapes(paths, config, config.symbols, progress) as tapes:
+        check_not_input(files, out)
+    with terminal.progress_bars() as progress, Tape(config) as tape:
+        tapes = tape.add_files(relevant(files, wanted), progress).select(wanted)
         if len(tapes) > 1:
             raise InputError(
                 f"a model is for one symbol: choose among {', '.join(t.symbol for t in tapes[:20])} with --symbol"
             )
-        engine, summary = label(tapes[0])
+        engine, summary = label(tapes[0], config.forecasting)
     _report_faults({engine.symbol: summary}, {}, [])
     model = refit(engine.fit_job())
     assert model.report
@@ -165,7 +167,7 @@ def simulate(
 
     from mtdg_stream.backtest.export import check_target
     from mtdg_stream.cli import terminal
-    from mtdg_stream.feeds.simulated import model_named, write_tape
+    from mtdg_stream.tapes.simulated import model_named, write_tape
 
     if out:
         check_target(out, (".csv", ".parquet"))

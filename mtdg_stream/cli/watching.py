@@ -6,15 +6,15 @@ import sys
 import tempfile
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AsyncExitStack, contextmanager
 
 from rich.live import Live
 
 from mtdg_stream.cli import terminal, views
-from mtdg_stream.config import Config, make
+from mtdg_stream.config import Broker, Config, make
 from mtdg_stream.messages import Forecast, encode
-from mtdg_stream.service.access import access_to
-from mtdg_stream.service.client import subscription
+from mtdg_stream.transport.mqtt.access import access_to
+from mtdg_stream.transport.mqtt.client import subscription
 
 _DEMO_SYMBOL, _DEMO_EVENTS = "SIM-MSFT", 2500
 
@@ -42,10 +42,10 @@ def _live_table() -> Iterator[Callable[[Forecast], None]]:
         console.print()
 
 
-async def show_forecasts(config: Config, as_json: bool) -> None:
-    access = access_to(config)
-    async with subscription(config, access) as forecasts:
-        terminal.note(f"watching {', '.join(config.symbols) or 'every symbol'} at {access}")
+async def show_forecasts(settings: Broker, as_json: bool) -> None:
+    access = access_to(settings)
+    async with subscription(settings, access) as forecasts:
+        terminal.note(f"watching {', '.join(settings.symbols) or 'every symbol'} at {access}")
         if as_json:
             async for forecast in forecasts:
                 sys.stdout.buffer.write(encode(forecast) + b"\n")
@@ -60,22 +60,24 @@ async def show_demo(days: int, keep: bool, http: str) -> None:
         f"Playing {days} SIMULATED days, drawn from the paper's MSFT fit. A first run compiles for a few seconds.",
         flush=True,
     )
-    from mtdg_stream.feeds.simulated import simulated_days
+    from mtdg_stream.cli.assembly import running
     from mtdg_stream.model.mle import paper_model
-    from mtdg_stream.service.app import running
-    from mtdg_stream.service.play import play
+    from mtdg_stream.tapes.simulated import simulated_days
+    from mtdg_stream.transport.mqtt.play import play
 
     terminal.log.setLevel(logging.WARNING)
     truth, events = paper_model("msft"), days * _DEMO_EVENTS
     with tempfile.TemporaryDirectory() as folder:
         # At this speed a day is shorter than a fit, so the messages wait for each one.
         config = make(Config, {"listen": "127.0.0.1:0", "http": http, "state_dir": folder, "swap": "at-boundary"})
-        async with running(config) as service, subscription(config, service.access) as forecasts:
+        async with running(config) as service, AsyncExitStack() as stack:
+            assert service.access
+            forecasts = await stack.enter_async_context(subscription(config.broker, service.access))
             print(f"Live page: {service.page}\nSubscribe: mtdg watch --broker {service.access}\n", flush=True)
             states = truth.simulate(events)
             tape = {_DEMO_SYMBOL: simulated_days(states, days)}
             async with asyncio.TaskGroup() as group:
-                group.create_task(play(tape, config, service.access, None, 0))
+                group.create_task(play(tape, config.broker, service.access, None, 0))
                 last, swaps = await _follow(forecasts, events)
             assert last.cross_entropy and last.baseline
             print(

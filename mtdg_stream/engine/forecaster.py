@@ -1,7 +1,6 @@
 """The engine for callers who can wait for a fit: the Python API and the replay."""
 
 import logging
-from typing import Any
 
 from mtdg_stream.config import Settings, make
 from mtdg_stream.engine.machine import Engine
@@ -44,8 +43,9 @@ class Forecaster:
     (2, 'buy_nc', (0.2, 0.2, 0.4, 0.2))
     """
 
-    def __init__(self, symbol: str, **settings: Any) -> None:
-        self._engine = FittingEngine(symbol, make(Settings, settings))
+    def __init__(self, symbol: str, **settings: object) -> None:
+        given = make(Settings, settings)
+        self._engine = FittingEngine(symbol, given.labelling, given.forecasting)
         self.push = self._engine.push  # type: ignore[method-assign]  # saves a call per message
 
     def push(self, message: Message) -> list[Forecast]:

@@ -3,9 +3,7 @@
 Each function takes `s`, one symbol's STATE record.
 """
 
-from typing import Any
-
-from mtdg_stream.jit import jit_lean
+from mtdg_stream.jit import Record, jit_lean
 
 NO_SEQ = -1
 
@@ -17,7 +15,7 @@ def fixed(price: float) -> int:
 
 
 @jit_lean
-def admit(s: Any, ts: int, seq: int) -> bool:
+def admit(s: Record, ts: int, seq: int) -> bool:
     """Whether a message is new. Counts duplicates, late messages, gaps and restarted publishers."""
     numbered = seq != NO_SEQ and s.seq != NO_SEQ
     if numbered and seq <= s.seq and ts <= s.ts:
@@ -43,7 +41,7 @@ def admit(s: Any, ts: int, seq: int) -> bool:
 
 
 @jit_lean
-def take_quote(s: Any, bid: int, ask: int) -> None:
+def take_quote(s: Record, bid: int, ask: int) -> None:
     """Rule 2."""
     s.quote_is_valid = 0 < bid < ask
     if s.quote_is_valid:
@@ -53,7 +51,7 @@ def take_quote(s: Any, bid: int, ask: int) -> None:
 
 
 @jit_lean
-def sign_trade(s: Any, price: int, side: int) -> int:
+def sign_trade(s: Record, price: int, side: int) -> int:
     """Rule 3: 1 for a buy, -1 for a sell, 0 for a trade that is skipped."""
     if s.trade_price and price != s.trade_price:
         s.tick_sign = 1 if price > s.trade_price else -1
@@ -80,13 +78,13 @@ def sign_trade(s: Any, price: int, side: int) -> int:
 
 
 @jit_lean
-def is_fill(s: Any, ts: int, sign: int) -> bool:
+def is_fill(s: Record, ts: int, sign: int) -> bool:
     """Rule 4: whether a trade belongs to the open event."""
     return bool(sign == s.sign and abs(ts - s.event_ts) <= s.merge_window)
 
 
 @jit_lean
-def take_fill(s: Any, ts: int, price: int, sign: int, opens: bool) -> None:
+def take_fill(s: Record, ts: int, price: int, sign: int, opens: bool) -> None:
     if opens:
         s.sign, s.event_ts = sign, ts
         s.event_level = (s.last_buy if sign > 0 else s.last_sell) or price if s.by_trade_price else s.mid
@@ -97,7 +95,7 @@ def take_fill(s: Any, ts: int, price: int, sign: int, opens: bool) -> None:
 
 
 @jit_lean
-def open_state(s: Any) -> int:
+def open_state(s: Record) -> int:
     """Rules 5 and 6: the open event's state, were it settled now."""
     now = (s.last_buy if s.sign > 0 else s.last_sell) if s.by_trade_price else s.mid
     moved = int(now != s.event_level)
@@ -105,6 +103,6 @@ def open_state(s: Any) -> int:
 
 
 @jit_lean
-def forget_prices(s: Any) -> None:
+def forget_prices(s: Record) -> None:
     """Rule 7: nothing carries over a close."""
     s.mid = s.quote_is_valid = s.trade_price = s.tick_sign = s.last_buy = s.last_sell = 0

@@ -3,23 +3,21 @@
 A stored record carries its layout and is read back by field name, so a field may be added but never renamed.
 """
 
-from typing import Any
+from functools import cache
 
+import msgspec
 import numpy as np
 
-RING = 1024  # a power of two above the largest order
+from mtdg_stream.jit import Record, fields
+from mtdg_stream.model.kinds import RING
 
 #: Why a message made no event.
 SKIPS = ("outside_hours", "no_quote", "invalid_quote", "at_mid", "no_side", "duplicate", "late")
 #: What else happened to the feed. docs/service.md says what each counts.
-TALLIES = (
+FEED_COUNTS = (
     *("messages", "gaps", "missing", "publisher_restarts", "out_of_order"),
     *("invalid_quotes", "sides_agree", "sides_disagree", "own_quote_revisions"),
 )
-
-
-def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
 
 
 STATE = np.dtype(
@@ -42,7 +40,7 @@ STATE = np.dtype(
     + fields("i8", "scored day_scored last_state")
     + fields("f8", "last_loss loss baseline_loss day_loss recent_loss recent_baseline recent_weight")
     + fields(("i8", 4), "state_counts")
-    + fields("i8", " ".join(SKIPS + TALLIES))
+    + fields("i8", " ".join(SKIPS + FEED_COUNTS))
     + fields(("u1", RING), "ring")
 )
 
@@ -53,14 +51,32 @@ PUBLISHED = np.dtype(
     + fields("f8", "last_loss cross_entropy baseline day_cross_entropy recent_cross_entropy mid")
 )
 
-Layout = list[tuple[str, str, tuple[int, ...]]]
+
+class Field:
+    """An integer field of an engine's STATE, as a read-only attribute."""
+
+    def __init__(self, name: str, doc: str) -> None:
+        self._name, self.__doc__ = name, doc
+
+    def __get__(self, engine: Record, _: object = None) -> int:
+        return int(engine._s[self._name])
 
 
-def layout(dtype: np.dtype[Any]) -> Layout:
-    return [(name, dtype[name].base.str, dtype[name].shape) for name in dtype.names or ()]
+#: A record's layout, already encoded, and its bytes.
+Stored = tuple[msgspec.Raw, bytes]
 
 
-def restore(record: np.ndarray, stored_layout: Layout, data: bytes) -> None:
-    stored = np.frombuffer(data, stored_layout)
-    for name, _, _ in stored_layout:
-        record[name] = stored[name]
+@cache
+def _layout(dtype: np.dtype[np.void]) -> msgspec.Raw:
+    layout = [(name, dtype[name].base.str, dtype[name].shape) for name in dtype.names or ()]
+    return msgspec.Raw(msgspec.msgpack.encode(layout))
+
+
+def stored(record: np.ndarray) -> Stored:
+    return _layout(record.dtype), record.tobytes()
+
+
+def restore(record: np.ndarray, layout: msgspec.Raw, data: bytes) -> None:
+    old = np.frombuffer(data, msgspec.msgpack.decode(layout, type=list[tuple[str, str, tuple[int, ...]]]))
+    for name in old.dtype.names or ():
+        record[name] = old[name]

@@ -5,28 +5,31 @@ Invariants:
 - An event is scored against `s.probs` as it stood when the event opened, and against nothing else.
 - The open event's state is provisional: a quote or a fill may flip it until the next event settles it.
 
-`S` and `books` are arrays of one record (`books` is None unless the model is `book`), `A` is the model's lag
+`S` and `M` are arrays of one record, the engine's state and the model's memory. `A` is the model's lag
 matrices, and forecasts are written to `out` from position `at`. Each function returns the next free position.
 """
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy import ndarray
 
-from mtdg_stream.engine import book, labeller
-from mtdg_stream.engine.state import RING
-from mtdg_stream.jit import jit_lean
-from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MAX_TS, MIN_TS
+from mtdg_stream.engine import labeller
+from mtdg_stream.jit import Record, jit_lean
+from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MAX_TS, MIN_TS, Probs
+from mtdg_stream.model import kinds
+from mtdg_stream.model.kinds import RING
 
 #: What `step` returns in place of a position, having changed nothing.
 NEW_DAY, BAD_VALUE = -1, -2
 RECENT_EVENTS = 1000
 Maybe = float | None
+#: What `step` returned; whether the forecast settles an event, its state and loss; and the forecast's numbers.
+Row = tuple[int, bool, int, float, int, int, int, Probs, float, float, Maybe, Maybe, Maybe, Maybe, int]
 
 
 @jit_lean
-def _report(s: Any, out: Any, at: int, settles: bool) -> int:
+def _report(s: Record, out: ndarray, at: int, settles: bool) -> int:
     row = out[at]
     row.n, row.revision, row.ts, row.scored, row.settles = s.n, s.revision, s.published_ts, s.scored, settles
     for j in range(4):
@@ -39,7 +42,7 @@ def _report(s: Any, out: Any, at: int, settles: bool) -> int:
 
 
 @jit_lean
-def _sum_older_lags(s: Any, A: Any) -> None:
+def _sum_older_lags(s: Record, A: ndarray) -> None:
     """All of the forecast but the open event's term, which alone can change before the next event."""
     p0, p1, p2, p3 = s.eta[0], s.eta[1], s.eta[2], s.eta[3]
     for g in range(abs(s.sign), min(len(A), s.n - s.ring_start)):
@@ -49,7 +52,7 @@ def _sum_older_lags(s: Any, A: Any) -> None:
 
 
 @jit_lean
-def _forecast(s: Any, A: Any, books: Any) -> tuple[float, float, float, float]:
+def _forecast(s: Record, A: ndarray, M: ndarray) -> tuple[float, ...]:
     older = s.older_lags
     if not s.sign:
         return older[0], older[1], older[2], older[3]
@@ -60,36 +63,34 @@ def _forecast(s: Any, A: Any, books: Any) -> tuple[float, float, float, float]:
         older[2] + A[0, state, 2],
         older[3] + A[0, state, 3],
     )
-    if books is not None:
-        return book.correct(books[0], s, linear, state)
-    return linear
+    return kinds.correct(M[0], s, linear, state)
 
 
 @jit_lean
-def _publish(s: Any, probs: tuple[float, float, float, float], out: Any, at: int, settles: bool) -> int:
+def _publish(s: Record, probs: tuple[float, ...], out: ndarray, at: int, settles: bool) -> int:
     s.probs[0], s.probs[1], s.probs[2], s.probs[3] = probs
     s.revision, s.published_ts = s.revision + 1, s.ts
     return _report(s, out, at, settles)
 
 
 @jit_lean
-def _revise(s: Any, A: Any, books: Any, out: Any, at: int, book_changed: bool) -> int:
-    """Publish again if the open event's state, or the book, has changed the forecast by enough."""
+def _revise(s: Record, A: ndarray, M: ndarray, out: ndarray, at: int, memory_changed: bool) -> int:
+    """Publish again if the open event's state, or the model's memory, has changed the forecast by enough."""
     if not s.sign:
         return at
     state = labeller.open_state(s)
     flipped = state != s.ring[(s.n - 1) % RING]
-    if not flipped and not book_changed:
+    if not flipped and not memory_changed:
         return at
     s.ring[(s.n - 1) % RING] = state
-    probs, change = _forecast(s, A, books), 0.0
+    probs, change = _forecast(s, A, M), 0.0
     for j in range(4):
         change = max(change, abs(probs[j] - s.probs[j]))
     return _publish(s, probs, out, at, False) if change >= s.min_revision and (flipped or change > 0) else at
 
 
 @jit_lean
-def _settle(s: Any, books: Any) -> None:
+def _settle(s: Record, M: ndarray) -> None:
     """Score the open event."""
     state = s.last_state = s.ring[(s.n - 1) % RING]
     s.last_loss, baseline = -2 * math.log(s.met[state]), -2 * math.log(s.met_baseline[state])
@@ -102,28 +103,14 @@ def _settle(s: Any, books: Any) -> None:
     if s.is_warmup:
         for j in range(4):
             s.eta[j] = s.frequencies[j] = (s.state_counts[j] + 1) / (s.scored + 4)
-    if books is not None:
-        book.settle(books[0], state)
+    kinds.settle(M[0], state)
 
 
 @jit_lean
 def step(
-    S: Any,
-    A: Any,
-    books: Any,
-    out: Any,
-    at: int,
-    is_trade: bool,
-    ts: int,
-    seq: int,
-    price: float,
-    size: float,
-    side: int,
-    bid: float,
-    ask: float,
-    bid_size: float,
-    ask_size: float,
-) -> int:
+    S: ndarray, A: ndarray, M: ndarray, out: ndarray, at: int, is_trade: bool, ts: int, seq: int,
+    price: float, size: float, side: int, bid: float, ask: float, bid_size: float, ask_size: float,
+) -> int:  # fmt: skip
     """Take a trade or a quote; NaN marks what it does not carry. Publishes at most two forecasts."""
     s = S[0]
     has_quote = not (math.isnan(bid) or math.isnan(ask))
@@ -142,14 +129,12 @@ def step(
         return at
     if s.revision < 0:
         _sum_older_lags(s, A)
-        at = _publish(s, _forecast(s, A, books), out, at, False)
+        at = _publish(s, _forecast(s, A, M), out, at, False)
 
     if has_quote:  # on a trade it is the book before that trade, and is taken as a quote that came first
-        low, high, changed, before = labeller.fixed(bid), labeller.fixed(ask), False, at
+        low, high, before = labeller.fixed(bid), labeller.fixed(ask), at
         labeller.take_quote(s, low, high)
-        if books is not None:
-            changed = book.take_quote(books[0], low, high, bid_size, ask_size)
-        at = _revise(s, A, books, out, at, changed)
+        at = _revise(s, A, M, out, at, kinds.take_quote(M[0], low, high, bid_size, ask_size))
         has_quote = at > before
     sign = labeller.sign_trade(s, labeller.fixed(price), side) if is_trade else 0
     if not sign:
@@ -161,18 +146,17 @@ def step(
         s.own_quote_revisions += has_quote
         baseline = s.frequencies[0], s.frequencies[1], s.frequencies[2], s.frequencies[3]
         if settles:
-            _settle(s, books)
+            _settle(s, M)
         for j in range(4):
             s.met[j], s.met_baseline[j] = s.probs[j], baseline[j]
     labeller.take_fill(s, ts, labeller.fixed(price), sign, opens)
-    if books is not None:
-        book.take_fill(books[0], s, size, opens)
+    changed = kinds.take_fill(M[0], s, size, opens)
     if not opens:
-        return _revise(s, A, books, out, at, books is not None)
+        return _revise(s, A, M, out, at, changed)
     s.ring[s.n % RING] = labeller.open_state(s)
     s.n, s.revision = s.n + 1, -1
     _sum_older_lags(s, A)
-    return _publish(s, _forecast(s, A, books), out, at, settles)
+    return _publish(s, _forecast(s, A, M), out, at, settles)
 
 
 @jit_lean
@@ -186,7 +170,7 @@ def _or_none(value: float) -> float | None:
 
 
 @jit_lean
-def read(out: Any, at: int, count: int) -> Any:
+def read(out: ndarray, at: int, count: int) -> Row:
     """A published row as Python values, which is quicker than reading its fields from Python."""
     row, p = out[at], out[at].probs
     return (
@@ -199,19 +183,19 @@ def read(out: Any, at: int, count: int) -> Any:
 
 @jit_lean
 def step_once(
-    S: Any, A: Any, books: Any, out: Any, ts: int, seq: int | None,
+    S: ndarray, A: ndarray, M: ndarray, out: ndarray, ts: int, seq: int | None,
     price: Maybe, size: Maybe, side: int, bid: Maybe, ask: Maybe, bid_size: Maybe, ask_size: Maybe,
-) -> Any:  # fmt: skip
+) -> Row | None:  # fmt: skip
     """`step` for a message's own fields. Returns None, or the first row of `out` led by what `step` returned."""
     number = labeller.NO_SEQ if seq is None else seq + 0
     values = _or_nan(price), _or_nan(size), side, _or_nan(bid), _or_nan(ask), _or_nan(bid_size), _or_nan(ask_size)
-    count = step(S, A, books, out, 0, price is not None, ts, number, *values)
+    count = step(S, A, M, out, 0, price is not None, ts, number, *values)
     return read(out, 0, count) if count else None
 
 
 @jit_lean
 def run(
-    S: Any, A: Any, books: Any, out: Any, inputs: Any, columns: Any, start: int, pause_at: int
+    S: ndarray, A: ndarray, M: ndarray, out: ndarray, inputs: Record, columns: Record, start: int, pause_at: int
 ) -> tuple[int, int, int]:
     """Step through a tape's rows from `start`: until they end, `out` is full, `pause_at` events are scored, or
     `step` declines one. Returns the next row, the forecasts written, and `step`'s refusal or 0."""
@@ -221,55 +205,40 @@ def run(
         if at + 2 > len(out) or s.scored >= pause_at:
             return i, at, 0
         is_trade, scored = not math.isnan(price[i]), s.scored
-        after = step(
-            S,
-            A,
-            books,
-            out,
-            at,
-            is_trade,
-            ts[i],
-            s.seq + 1,
-            price[i],
-            size[i],
-            side[i],
-            bid[i],
-            ask[i],
-            bid_size[i],
-            ask_size[i],
-        )
+        values = price[i], size[i], side[i], bid[i], ask[i], bid_size[i], ask_size[i]
+        after = step(S, A, M, out, at, is_trade, ts[i], s.seq + 1, *values)
         if after < 0:
             return i, at, after
         at = after
-        if books is not None and s.scored > scored:
-            book.copy(books[0].settled, inputs[scored - first])
+        if s.scored > scored:
+            for k in range(inputs.shape[1]):
+                inputs[scored - first, k] = M[0].settled[k]
     return len(ts), at, 0
 
 
 @jit_lean
-def close(S: Any, A: Any, books: Any, out: Any) -> int:
+def close(S: ndarray, A: ndarray, M: ndarray, out: ndarray) -> int:
     """Settle the open event against the last valid mid. With hours, empty the ring and forget the prices."""
     s = S[0]
     settles = s.sign != 0
     if settles:
-        _settle(s, books)
+        _settle(s, M)
     s.sign = 0
     if s.has_hours:
         labeller.forget_prices(s)
         s.ring_start = s.n
-    if books is not None:
-        book.close(books[0], s.has_hours)
-    return republish(S, A, books, out, True) if settles else 0
+    kinds.close(M[0], s.has_hours)
+    return republish(S, A, M, out, True) if settles else 0
 
 
 @jit_lean
-def republish(S: Any, A: Any, books: Any, out: Any, settles: bool) -> int:
+def republish(S: ndarray, A: ndarray, M: ndarray, out: ndarray, settles: bool) -> int:
     s = S[0]
     _sum_older_lags(s, A)
-    return _publish(s, _forecast(s, A, books), out, 0, settles)
+    return _publish(s, _forecast(s, A, M), out, 0, settles)
 
 
 @jit_lean
-def repeat(S: Any, out: Any) -> int:
+def repeat(S: ndarray, out: ndarray) -> int:
     """The standing forecast once more, under the same key."""
     return _report(S[0], out, 0, False)

@@ -5,14 +5,20 @@ conditions are linear in the coefficients. One more variable per lag and column,
 column's entries, makes the validity constraints linear too.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
 from mtdg_stream.model.kernels import Floats
-from mtdg_stream.model.linear import FLOOR
+from mtdg_stream.model.kinds import Estimate, Kind, Sample
+from mtdg_stream.model.linear import FLOOR, Model
+from mtdg_stream.model.moments import joint
 from mtdg_stream.model.solver import factorise, minimise
 
 PENALTY = 50.0
+#: From B and the basis: H and c of x'Hx/2 + c'x, and the ranges of x that never meet.
+Objective = Callable[[Floats, Floats, Sample], tuple[Floats, Floats, list[slice]]]
 
 
 def _basis(eta: Floats, symmetric: bool) -> Floats:
@@ -27,23 +33,24 @@ def _basis(eta: Floats, symmetric: bool) -> Floats:
     return np.array([np.outer(row, column) for row in rows for column in columns])
 
 
-def _toeplitz(blocks: Floats) -> Floats:
+def toeplitz(blocks: Floats) -> Floats:
     """From blocks[k, l, d] for d = 1 - p..p - 1, the matrix with rows (k, g) and columns (l, h) at d = g - h."""
     rows, columns, p = *blocks.shape[:2], (blocks.shape[2] + 1) // 2
     windows = np.lib.stride_tricks.sliding_window_view(blocks, p, axis=2)[..., ::-1]
     return np.array(windows.transpose(0, 2, 1, 3), order="C").reshape(rows * p, columns * p)
 
 
-def _two_sided(B: Floats) -> Floats:
+def two_sided(B: Floats) -> Floats:
     """B(d) for d = 1 - p..p - 1, where B(-d) is B(d) transposed."""
     return np.concatenate([B[-2:0:-1].transpose(0, 2, 1), B[:-1]])
 
 
-def _prediction_error(B: Floats, E: Floats, events: int, apart: list[slice]) -> tuple[Floats, Floats]:
+def _prediction_error(B: Floats, E: Floats, sample: Sample) -> tuple[Floats, Floats, list[slice]]:
     """H and c of x'Hx/2 + c'x: E[sum_j (1{X=j} - forecast_j)^2 / eta_j], plus the penalty on far lags."""
-    p, eta = len(B) - 1, np.diag(B[0])
-    blocks = np.einsum("kij,dih,lhj->kld", E / eta, _two_sided(B), E)
-    H, lags = _toeplitz(blocks), np.arange(p)
+    p, eta, events = len(B) - 1, np.diag(B[0]), sum(map(len, sample.days))
+    apart = [slice(0, 2 * p), slice(2 * p, 4 * p)] if sample.symmetric else []
+    blocks = np.einsum("kij,dih,lhj->kld", E / eta, two_sided(B), E)
+    H, lags = toeplitz(blocks), np.arange(p)
     penalty = PENALTY / events * (lags + 1.0)[:, None, None] ** 2 * blocks[:, :, p - 1]
     H.reshape(len(E), p, len(E), p)[:, lags, :, lags] += penalty
     try:
@@ -51,25 +58,17 @@ def _prediction_error(B: Floats, E: Floats, events: int, apart: list[slice]) -> 
     except linalg.LinAlgError:  # lags are normalised one by one, so on short days H can be indefinite
         values, vectors = linalg.eigh(H)
         H = vectors * np.maximum(np.abs(values), 1e-9) @ vectors.T
-    return H, -np.einsum("kij,gij->kg", E / eta, B[1:] - np.outer(eta, eta)).ravel()
+    return H, -np.einsum("kij,gij->kg", E / eta, B[1:] - np.outer(eta, eta)).ravel(), apart
 
 
-def _moment_residuals(B: Floats, E: Floats) -> tuple[Floats, Floats]:
-    """H and c of the objective as printed: the squared residuals of Eq. 15, less their last row and column."""
-    p, eta = len(B) - 1, np.diag(B[0])
-    K = _toeplitz(np.einsum("dih,lhj->ijld", _two_sided(B), E)[:-1, :-1].reshape(-1, len(E), 2 * p - 1))
-    d = (B[1:] - np.outer(eta, eta))[:, :-1, :-1].transpose(1, 2, 0).ravel()
-    H = K.T @ K
-    scale = 1 / H.diagonal().mean()
-    return H * scale, -K.T @ d * scale
-
-
-def estimate(B: Floats, events: int, symmetric: bool, as_printed: bool) -> tuple[Floats, int]:
-    """The best valid A, and its number of parameters."""
-    p, eta = len(B) - 1, np.diag(B[0])
-    E = _basis(eta, symmetric)
-    apart = [slice(0, 2 * p), slice(2 * p, 4 * p)] if symmetric and not as_printed else []
-    H, c = _moment_residuals(B, E) if as_printed else _prediction_error(B, E, events, apart)
-    columns = 2 if symmetric else len(eta)  # the other two are mirror images
+def estimate(sample: Sample, objective: Objective = _prediction_error) -> Estimate:
+    B = joint(sample.pairs)
+    eta = np.diag(B[0])
+    E = _basis(eta, sample.symmetric)
+    H, c, apart = objective(B, E, sample)
+    columns = 2 if sample.symmetric else len(eta)  # the other two are mirror images
     x = minimise(H, c, E[:, :, :columns].transpose(2, 1, 0), eta[:columns] - FLOOR, apart)
-    return np.einsum("kg,kij->gij", x, E), x.size
+    return Estimate(Model(eta, np.einsum("kg,kij->gij", x, E)), x.size + columns - 1, "solved")
+
+
+KIND = Kind(estimate)

@@ -1,5 +1,6 @@
 """The one form of all the paper's models, and its file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -9,6 +10,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mtdg_stream.config import DEFAULT_RULE
 from mtdg_stream.errors import FitError, InputError
 from mtdg_stream.model.kernels import Floats, States, draw, lag_sums
 from mtdg_stream.text import decode
@@ -44,12 +46,12 @@ def as_states(values: ArrayLike, m: int) -> States:
     return np.require(array, np.uint8, ["C", "W"])
 
 
-def by_day(values: Any) -> list[Any]:
+def by_day(values: Any) -> list[ArrayLike]:
     """One array is one day, and a list of arrays is a day each."""
     return list(values) if isinstance(values, list | tuple) and values and np.ndim(values[0]) else [values]
 
 
-def as_days(values: Any, m: int) -> list[States]:
+def as_days(values: ArrayLike | Sequence[ArrayLike], m: int) -> list[States]:
     return [as_states(day, m) for day in by_day(values)]
 
 
@@ -78,7 +80,7 @@ class Model:
     A: Floats = field(repr=False)
     id: str = "custom"
     estimator: str = "custom"
-    price_change: str = "mid"
+    price_change: str = DEFAULT_RULE
     days: tuple[str, ...] = ()
     report: FitReport | None = field(default=None, repr=False)
     network: Floats | None = field(default=None, repr=False)
@@ -142,7 +144,7 @@ class Model:
         weights = size / size.sum() if size.any() else np.full(self.order, 1 / self.order)
         return weights, self.eta + self.A / np.where(weights > 0, weights, 1)[:, None, None]
 
-    def to_document(self) -> dict[str, Any]:
+    def to_document(self) -> dict[str, object]:
         """The model as JSON values: the content of a model file and of a model message."""
         parameters = {"eta": self.eta.tolist(), "A": self.A.tolist()}
         if self.network is not None:

@@ -1,13 +1,14 @@
 """The strongly constrained model (the paper's model B): 11 parameters, fitted by maximum likelihood."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import minimize
 
+from mtdg_stream.errors import InputError
 from mtdg_stream.model.kernels import Floats, States, pair_sums
+from mtdg_stream.model.kinds import Estimate, Kind, Sample
 from mtdg_stream.model.linear import FLOOR, Model, probabilities_given
 
 
@@ -37,7 +38,7 @@ _BOX = np.array([(0, 8), *[(2 * FLOOR, 0.5 - 2 * FLOOR)] * 2, *[(-1, 1)] * 4, *[
 _SEARCH_EVENTS = 20_000
 
 
-def _matrices(theta: Sequence[Any], order: int) -> tuple[NDArray[Any], NDArray[Any]]:
+def _matrices(theta: Sequence[float] | list[np.ndarray], order: int) -> tuple[np.ndarray, np.ndarray]:
     """eta and A. Each parameter may be a complex array, whose axis then leads the results."""
     beta, B1, B2, *rest = np.asarray(theta)[..., None]
     g = np.arange(1.0, order + 1)
@@ -59,7 +60,7 @@ def paper_model(name: str, order: int = 100) -> Model:
     return Model(*_matrices(PAPER_FITS[name], order), id=f"paper-{name}", estimator="mle")
 
 
-def _unbox(x: NDArray[Any]) -> list[Any]:
+def _unbox(x: np.ndarray) -> list[np.ndarray]:
     """In the search, mu and nu are fractions of their bounds, which makes every constraint a box."""
     bounds = np.array([x[1], 0.5 - x[1], x[2], 0.5 - x[2]]) - FLOOR
     return [*x[:3], *(x[3:7] * bounds), *x[7:]]
@@ -84,7 +85,13 @@ def _objective(x: Floats, days: Sequence[States], order: int) -> tuple[float, Fl
     return -total / events, -(d_eta @ np.diag(pull[0]) + np.tensordot(d_A, pull[1:], 3)) / events
 
 
-def _climb(start: Floats, days: Sequence[States], order: int, sample: States) -> Any:
+class _Top(NamedTuple):
+    x: Floats
+    loss: float
+    status: str
+
+
+def _climb(start: Floats, days: Sequence[States], order: int, sample: States) -> _Top:
     """A quasi-Newton search, in coordinates where the Fisher information at the start is the identity."""
     given = probabilities_given(*_matrices(_unbox(start), order), sample)
     scores = (
@@ -106,8 +113,7 @@ def _climb(start: Floats, days: Sequence[States], order: int, sample: States) ->
     # A hundredth of a unit of log-likelihood is far inside the estimates' own error.
     options = {"ftol": 0.01 / sum(map(len, days)), "maxiter": 200}
     result = minimize(objective, np.zeros(len(start)), jac=True, method="SLSQP", constraints=inside, options=options)
-    result.x = point(result.x)
-    return result
+    return _Top(point(result.x), result.fun, "solved" if result.success else str(result.message))
 
 
 def _starts(pairs: Floats) -> list[Floats]:
@@ -119,10 +125,16 @@ def _starts(pairs: Floats) -> list[Floats]:
     return [np.clip([beta, *levels, *[alpha] * 4], *_BOX.T) for beta, alpha in shapes]
 
 
-def maximise(days: Sequence[States], pairs: Floats, order: int) -> tuple[Floats, Floats, Parameters, str]:
-    """eta, A, the estimates and the solver's status. The starts compete on a sample; the best goes on."""
+def _estimate(given: Sample) -> Estimate:
+    """The starts compete on a part of the events, and the best goes on."""
+    if not given.symmetric:
+        raise InputError("mle needs four states and their buy/sell symmetry")
+    days, order = given.days, given.order
     sample = np.concatenate([day[: -(-_SEARCH_EVENTS // len(days))] for day in days])
-    best = min((_climb(start, [sample], order, sample) for start in _starts(pairs)), key=lambda r: r.fun)
-    result = _climb(best.x, days, order, sample)
-    estimates = Parameters(*map(float, _unbox(result.x)))
-    return *_matrices(estimates, order), estimates, "solved" if result.success else str(result.message)
+    best = min((_climb(start, [sample], order, sample) for start in _starts(given.pairs[1])), key=lambda r: r.loss)
+    top = _climb(best.x, days, order, sample)
+    estimates = Parameters(*map(float, _unbox(top.x)))
+    return Estimate(Model(*_matrices(estimates, order)), len(estimates), top.status, estimates._asdict())
+
+
+KIND = Kind(_estimate, counts_all_lags=False)

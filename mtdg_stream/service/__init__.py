@@ -1,1 +1,1 @@
-"""The asyncio side: MQTT, the embedded broker, refits, the state store and the web pages."""
+"""The service's core. It knows a Source, a Sink and a Store, and no transport."""

@@ -3,16 +3,19 @@
 import asyncio
 import logging
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
-from mtdg_stream.config import SECOND, nanoseconds
+from mtdg_stream.config import SECOND, Config, nanoseconds
 from mtdg_stream.engine.days import Calendar
-from mtdg_stream.engine.state import SKIPS, TALLIES
-from mtdg_stream.messages import Forecast, encode
-from mtdg_stream.service.hub import Hub
-from mtdg_stream.service.lane import Lane
-from mtdg_stream.service.topics import status_topic
+from mtdg_stream.engine.state import FEED_COUNTS, SKIPS
+from mtdg_stream.messages import Alarm, Forecast, Status, encode
+from mtdg_stream.service.outbox import Outbox
+from mtdg_stream.service.refits import Refits
+from mtdg_stream.service.router import Router
+from mtdg_stream.service.seams import Sink, Source
+from mtdg_stream.service.symbols import Symbols
+from mtdg_stream.service.worker import Worker
 
 log = logging.getLogger(__name__)
 
@@ -42,66 +45,82 @@ class Watch:
     #: (events scored, recent cross-entropy, recent baseline), at least `stride` events apart.
     trail: list[tuple[int, float, float]] = field(default_factory=list)
     stride: int = 1
-    lacks_sizes: bool = False
-    version: tuple[int, ...] = ()
+    remarks: set[str] = field(default_factory=set)
+    version: tuple[object, ...] = ()
 
 
 class Monitor:
-    def __init__(self, hub: Hub) -> None:
-        self.hub, self._config = hub, hub.config
-        self.watches = {symbol: Watch(lane.engine.counters()) for symbol, lane in hub.lanes.items()}
-        self.totals = Counter(dict.fromkeys(SKIPS + TALLIES, 0))
+    def __init__(
+        self,
+        config: Config,
+        symbols: Symbols,
+        sources: Sequence[Source],
+        outbox: Outbox,
+        router: Router,
+        refits: Refits,
+    ) -> None:
+        self._symbols, self._counters, self._clock = symbols, symbols.counters, symbols.clock
+        self._rules = config.labelling
+        self._sources, self._outbox, self._router, self._refits = sources, outbox, router, refits
+        self.watches = {symbol: Watch(worker.engine.counters()) for symbol, worker in symbols.items()}
+        self.totals = Counter(dict.fromkeys(SKIPS + FEED_COUNTS, 0))
         for watch in self.watches.values():
             self.totals.update(watch.counters)
-        self._calendar, self._silence = Calendar(hub.config.hours, hub.config.tz), nanoseconds(hub.config.silence)
+        self._calendar, self._silence = Calendar(self._rules.hours, self._rules.tz), nanoseconds(config.serving.silence)
         self._published = b""
 
     async def run(self) -> None:
         while True:
+            self.publish_status()
             await asyncio.sleep(ROUND_SECONDS)
             await self.make_round()
-            self.publish_status()
 
     async def make_round(self) -> None:
-        self.hub.tally.flush_log()
-        for k, lane in enumerate(list(self.hub.lanes.values())):
-            self.hub.close_if_due(lane)
-            watch = self.watches.get(lane.symbol) or self.watches.setdefault(
-                lane.symbol, Watch(dict.fromkeys(self.totals, 0))
+        self._counters.flush_log()
+        for k, worker in enumerate(list(self._symbols.values())):
+            self._router.close_if_due(worker)
+            watch = self.watches.get(worker.symbol) or self.watches.setdefault(
+                worker.symbol, Watch(dict.fromkeys(self.totals, 0))
             )
-            version = (lane.heard_at, *(lane.engine[name] for name in ("messages", "duplicate", "revision")))
+            version = (
+                worker.heard_at,
+                worker.engine.messages,
+                worker.engine.scored,
+                len(worker.backlog),
+                worker.served,
+            )
             if version != watch.version:
                 watch.version = version
-                self._count(lane, watch)
-                self._follow_score(lane, watch)
-            self._alarm(lane, watch, "silent", self._is_silent(lane), "the feed has gone silent")
+                self._count(worker, watch)
+                self._follow_score(worker, watch)
+            self._alarm(worker, watch, "silent", self._is_silent(worker), "the feed has gone silent")
             if k % 16 == 15:
                 await asyncio.sleep(0)  # forecasts go first
 
-    def _count(self, lane: Lane, watch: Watch) -> None:
-        if lane.engine.lacks_sizes and not watch.lacks_sizes:
-            watch.lacks_sizes = True
-            self.hub.tally.warn("sizes", lane.symbol, "no quote sizes: book uses only prices and the trades")
-        before, watch.counters = watch.counters, lane.engine.counters()
+    def _count(self, worker: Worker, watch: Watch) -> None:
+        for text in set(worker.engine.remarks()) - watch.remarks:
+            watch.remarks.add(text)
+            self._counters.warn("model", worker.symbol, text)
+        before, watch.counters = watch.counters, worker.engine.counters()
         for name, count in watch.counters.items():
             if more := count - before[name]:
                 self.totals[name] += more
                 if name in _EXPLANATIONS:
-                    self.hub.tally.warn(name, lane.symbol, _EXPLANATIONS[name].format(more))
-                elif name == "no_quote" and count >= 10 and not lane.engine["n"]:
-                    self.hub.tally.warn(
-                        name, lane.symbol, 'trades but no quotes: if there are none, set price_change = "trade-price"'
+                    self._counters.warn(name, worker.symbol, _EXPLANATIONS[name].format(more))
+                elif name == "no_quote" and count >= 10 and not worker.engine.n:
+                    self._counters.warn(
+                        name, worker.symbol, 'trades but no quotes: if there are none, set price_change = "trade-price"'
                     )
                 elif name == "sides_disagree" and count > 100 + watch.counters["sides_agree"]:
-                    self.hub.tally.warn(
-                        name, lane.symbol, "most sides contradict the quotes: side must be the aggressor's"
+                    self._counters.warn(
+                        name, worker.symbol, "most sides contradict the quotes: side must be the aggressor's"
                     )
 
-    def _follow_score(self, lane: Lane, watch: Watch) -> None:
-        watch.forecast = forecast = lane.engine.forecast
+    def _follow_score(self, worker: Worker, watch: Watch) -> None:
+        watch.forecast = forecast = worker.engine.forecast
         if forecast is None or forecast.recent_cross_entropy is None:
             return
-        watch.recent_baseline = baseline = lane.engine["recent_baseline"] / lane.engine["recent_weight"]
+        watch.recent_baseline = baseline = worker.engine.recent_baseline
         if not watch.trail or forecast.scored >= watch.trail[-1][0] + watch.stride:
             watch.trail.append((forecast.scored, forecast.recent_cross_entropy, baseline))
             if len(watch.trail) > _TRAIL_POINTS:
@@ -112,53 +131,51 @@ class Monitor:
             1e-9 if "worse_than_baseline" in watch.alarms else ALARM_MARGIN
         )
         self._alarm(
-            lane, watch, "worse_than_baseline", is_worse, f"the recent loss is {excess:.3f} above the baseline's"
+            worker, watch, "worse_than_baseline", is_worse, f"the recent loss is {excess:.3f} above the baseline's"
         )
 
-    def _is_silent(self, lane: Lane) -> bool:
-        now = self.hub.clock()
-        if now - lane.heard_at <= self._silence or self._config.hours is None:
-            return now - lane.heard_at > self._silence
+    def _is_silent(self, worker: Worker) -> bool:
+        now = self._clock()
+        if now - worker.heard_at <= self._silence or self._rules.hours is None:
+            return now - worker.heard_at > self._silence
         session = self._calendar.session(now)
-        is_trading_day = session.day.weekday() < 5 or lane.heard_at >= session.open
+        is_trading_day = session.day.weekday() < 5 or worker.heard_at >= session.open
         return is_trading_day and session.open + self._silence < now < session.close
 
-    def _alarm(self, lane: Lane, watch: Watch, kind: str, is_on: bool, text: str) -> None:
+    def _alarm(self, worker: Worker, watch: Watch, kind: str, is_on: bool, text: str) -> None:
         if is_on and kind not in watch.alarms:
             watch.alarms.add(kind)
-            self.hub.tally.warn(kind, lane.symbol, f"ALARM {kind}: {text}")
+            self._counters.warn(kind, worker.symbol, f"ALARM {kind}: {text}")
         elif not is_on and kind in watch.alarms:
             watch.alarms.remove(kind)
-            log.info("%s: the alarm %s has ended", lane.symbol, kind)
+            log.info("%s: the alarm %s has ended", worker.symbol, kind)
 
-    def silence_of(self, lane: Lane) -> float:
-        return (self.hub.clock() - lane.heard_at) / SECOND
+    def silence_of(self, worker: Worker) -> float:
+        return (self._clock() - worker.heard_at) / SECOND
 
-    def model_age_of(self, lane: Lane) -> float | None:
-        model = lane.engine.model
-        return (self.hub.clock() - model.report.fitted_at) / SECOND if model and model.report else None
+    def model_age_of(self, worker: Worker) -> float | None:
+        model = worker.engine.model
+        return (self._clock() - model.report.fitted_at) / SECOND if model and model.report else None
 
-    def status(self) -> dict[str, Any]:
-        tally = self.hub.tally
-        return {
-            "state": "online" if self.hub.is_connected and self.hub.is_taking else "offline",
-            "price_change": self._config.price_change or "mid",
-            "symbols": len(self.hub.lanes),
-            "fits_pending": self.hub.fits_pending,
-            "counters": {name: self.totals[name] for name in TALLIES}
-            | tally.counts
-            | {"broker_reconnects": self.hub.feed.reconnects},
-            "skipped": {name: self.totals[name] for name in SKIPS} | tally.feed_skips,
-            "refused": dict(tally.refused),
-            "alarms": [
-                {"symbol": symbol, "kind": kind}
-                for symbol, watch in self.watches.items()
-                for kind in sorted(watch.alarms)
-            ],
-        }
+    @property
+    def is_online(self) -> bool:
+        ends: list[Source | Sink] = [*self._sources, *self._outbox.sinks]
+        return self._router.is_taking and all(end.is_online for end in ends)
 
-    def publish_status(self, *, again: bool = False) -> None:
-        status = encode(self.status())
-        if self.hub.session.connected.is_set() and (again or status != self._published):
+    def status(self) -> Status:
+        return Status(
+            "online" if self.is_online else "offline",
+            self._rules.rule,
+            len(self._symbols),
+            len(self._refits.pending),
+            {name: self.totals[name] for name in FEED_COUNTS} | self._counters.counts,
+            {name: self.totals[name] for name in SKIPS} | self._counters.feed_skips,
+            dict(self._counters.refused),
+            [Alarm(symbol, kind) for symbol, watch in self.watches.items() for kind in sorted(watch.alarms)],
+        )
+
+    def publish_status(self) -> None:
+        status = encode(self.status()) + b"\n"
+        if status != self._published and all(sink.is_online for sink in self._outbox.sinks):
             self._published = status
-            self.hub.session.publish(status_topic(self._config), status, True)
+            self._outbox.publish("status", "", status)

@@ -1,0 +1,36 @@
+"""The cold start from files."""
+
+import logging
+
+from mtdg_stream.config import Config
+from mtdg_stream.engine.machine import Engine
+from mtdg_stream.errors import InputError
+from mtdg_stream.service.symbols import Symbols
+from mtdg_stream.tapes.tape import open_tapes
+
+log = logging.getLogger(__name__)
+
+
+def load_history(config: Config, symbols: Symbols) -> None:
+    """Fill the windows of the symbols that have taken no message yet. Their fits are then due."""
+    wanted = config.serving.symbols
+    with open_tapes(config.serving.history, config, wanted if len(wanted) == 1 else ()) as tapes:
+        for tape in (tape for tape in tapes if symbols.owns(tape.symbol)):
+            name = tape.symbol
+            if name in symbols and symbols[name].engine.date:
+                log.info("%s: the state folder has this symbol, so its history is not used", name)
+                continue
+            engine = Engine(name, rules := tape.labelling(), config.forecasting)
+            for key, attribute in (("price_change", "rule"), ("hours", "hours"), ("tz", "tz")):
+                if (needed := getattr(rules, attribute)) != getattr(config.labelling, attribute):
+                    raise InputError(f"the history of {name} needs the service to run with {key} = {needed}")
+            for columns in tape.days():
+                if columns.ts[-1] > symbols.clock():
+                    raise InputError(f"the history of {name} reaches into the future: check its times, and --tz")
+                for _ in engine.run(columns):
+                    pass
+            engine.close_day()
+            symbols.add(name).start_from(engine, resume_day=symbols.clock() < engine.close)
+            for warning in tape.warnings:
+                log.warning("%s: %s", name, warning)
+            log.info("%s: the history has %d events; the window takes %d days", name, engine.scored, len(engine.window))

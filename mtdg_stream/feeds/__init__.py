@@ -1,1 +1,0 @@
-"""One module per source or format, each yielding trades and quotes. `tape` puts them in exchange order."""

@@ -1,0 +1,74 @@
+"""Group commits. A message is confirmed only once its effect is durable; forecasts do not wait for that."""
+
+import asyncio
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+from mtdg_stream.service.outbox import Outbox
+from mtdg_stream.service.seams import Changes, Source, Store
+from mtdg_stream.service.worker import Worker
+
+#: A commit waits this long for company, or until this many messages await their confirmation. That is half
+#: of Mosquitto's default window, so the feed keeps coming while the disk works.
+INTERVAL, RECEIPTS = 0.05, 10
+Receipts = dict[Source, list[object]]
+
+
+class Commits:
+    def __init__(self, store: Store, outbox: Outbox) -> None:
+        self._store, self._outbox = store, outbox
+        self._stored = self._left_over = outbox.sent  # those rows can go only once all of them have been sent again
+        self._workers: dict[Worker, None] = {}
+        self._receipts: Receipts = defaultdict(list)
+        self._has_work, self._is_urgent = asyncio.Event(), asyncio.Event()
+        self._thread = ThreadPoolExecutor(1, "store")
+        self._in_progress: tuple[asyncio.Future[None], Receipts] | None = None
+        self._has_failed = False
+
+    def changed(self, worker: Worker) -> None:
+        self._workers[worker] = None
+        self._has_work.set()
+
+    def dealt_with(self, source: Source, receipt: object) -> None:
+        if receipt is not None:
+            self._receipts[source].append(receipt)
+            self._has_work.set()
+            if len(self._receipts[source]) >= RECEIPTS:
+                self._is_urgent.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._has_work.wait()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(INTERVAL):
+                    await self._is_urgent.wait()
+            await self.commit()
+
+    async def commit(self) -> None:
+        await self._finish()
+        if self._has_failed:  # this one would build on it
+            return
+        self._has_work.clear()
+        self._is_urgent.clear()
+        delivered = self._outbox.trim()
+        changes = Changes(
+            [worker.changes() for worker in self._workers],
+            self._outbox.to_store(after=self._stored),
+            delivered if delivered >= self._left_over else 0,
+        )
+        self._in_progress = (asyncio.wrap_future(self._thread.submit(self._store.commit, changes)), self._receipts)
+        self._workers, self._receipts, self._stored = {}, defaultdict(list), self._outbox.sent
+        await self._finish()
+
+    async def _finish(self) -> None:
+        if self._in_progress:
+            written, receipts = self._in_progress
+            await asyncio.wait([written])  # which, if cancelled, leaves it to go on
+            self._in_progress, self._has_failed = None, bool(written.exception())
+            written.result()
+            for source, own in receipts.items():
+                source.confirm(own)
+
+    def close(self) -> None:
+        self._thread.shutdown()

@@ -1,0 +1,116 @@
+"""All that the core knows of the world: where messages come from, where forecasts go, and what keeps the state."""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractAsyncContextManager
+from typing import Literal, NamedTuple, Protocol, TypeVar
+
+from mtdg_stream.messages import Message
+from mtdg_stream.model.kinds import Day
+from mtdg_stream.tasks import Watermark
+
+T = TypeVar("T")
+#: Given a symbol, its next messages (there may be none), their size in bytes, and a receipt or None.
+Take = Callable[[str, list[Message], int, object], None]
+
+
+class Source(Protocol):
+    #: Whether `pause` holds the feed back. If not, what the service has no room for is lost and counted.
+    can_pause: bool
+
+    def open(self, take: Take) -> AbstractAsyncContextManager[object]:
+        """Give each symbol's messages in order, for the length of the block."""
+
+    def pause(self, paused: bool) -> None: ...
+
+    def confirm(self, receipts: list[object]) -> None:
+        """What came with these receipts is durable, and need not be given again."""
+
+    @property
+    def is_online(self) -> bool: ...
+
+    @property
+    def has_caught_up(self) -> bool:
+        """Whether it has given all that it knows to have been sent."""
+
+
+class Publication(NamedTuple):
+    """`lines` is JSON, with one or more forecasts, one model or one status. Numbers rise by 1."""
+
+    number: int
+    kind: Literal["forecast", "model", "status"]
+    symbol: str
+    lines: bytes
+
+
+class Sink(Protocol):
+    #: The number up to which every publication has been delivered.
+    delivered: Watermark
+
+    def open(self) -> AbstractAsyncContextManager[object]:
+        """Deliver for the length of the block, which fails if that becomes impossible."""
+
+    def send(self, publication: Publication) -> None:
+        """Never waits, and may be called before `open`. The core sends little beyond `delivered`."""
+
+    @property
+    def is_online(self) -> bool: ...
+
+
+class Served(NamedTuple):
+    """A model as it was published, and where it took effect."""
+
+    first_event: int
+    id: str
+    date: str
+    document: bytes
+
+
+class StoredSymbol(NamedTuple):
+    """`days` are the window and the open day."""
+
+    symbol: str
+    engine: bytes
+    worker: bytes
+    days: list[Day]
+    served: Served | None
+
+
+class SymbolChanges(NamedTuple):
+    """`today` is the open day from its event `start`. `accepted` has the messages to record, by day."""
+
+    symbol: str
+    engine: bytes
+    worker: bytes
+    closed: Sequence[Day]
+    today: Day
+    start: int
+    models: Sequence[Served]
+    accepted: dict[str, list[Message]]
+
+
+class Changes(NamedTuple):
+    """`undelivered` adds to the stored publications, and those up to `delivered` can go."""
+
+    symbols: Sequence[SymbolChanges] = ()
+    undelivered: Sequence[Publication] = ()
+    delivered: int = 0
+
+
+class Store(Protocol):
+    """One thread at a time uses it."""
+
+    def load(self, restore: Callable[[StoredSymbol], None]) -> None:
+        """Hand over each symbol. A ValueError or TypeError from `restore` means that the store is damaged."""
+
+    def undelivered(self) -> Iterable[Publication]: ...
+
+    def commit(self, changes: Changes) -> None:
+        """All of the changes or none, durable when this returns."""
+
+
+class Notebook(Protocol):
+    """Where a transport keeps the few values that must last as long as the state."""
+
+    def recall(self, key: str, kind: type[T]) -> T | None: ...
+
+    def remember(self, key: str, value: object) -> None: ...

@@ -1,0 +1,141 @@
+"""One symbol in the service: its engine, the messages that wait for it, and what it has yet to store."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import msgspec
+
+from mtdg_stream.config import DAY, SECOND
+from mtdg_stream.engine.machine import Engine
+from mtdg_stream.engine.window import FitJob
+from mtdg_stream.messages import Forecast, Message, encode
+from mtdg_stream.model.kinds import Day
+from mtdg_stream.model.linear import Model
+from mtdg_stream.service.counters import Refuse
+from mtdg_stream.service.seams import Served, Source, StoredSymbol, SymbolChanges
+
+#: A feed is live if its times are this close to the clock. A time further ahead of the clock is refused.
+LIVE, CLOCK_SKEW = 300 * SECOND, 60 * SECOND
+#: The clock cannot judge a played tape, so a leap this long waits for the next message to bear it out.
+LEAP = 7 * DAY
+
+
+@dataclass(slots=True)
+class Batch:
+    """The messages of one payload."""
+
+    messages: list[Message]
+    size: int
+    source: Source
+    receipt: object
+    arrived: float
+    taken: int = 0
+
+
+class _Snapshot(msgspec.Struct):
+    is_live: bool
+    leap: Message | None
+    fitted_as: tuple[str, int, int]
+
+
+class Worker:
+    def __init__(self, engine: Engine, refuse: Refuse, now: int, *, waits_for_fits: bool, records: bool) -> None:
+        self.symbol, self.engine, self.refuse = engine.symbol, engine, refuse
+        self.backlog: deque[Batch] = deque()
+        self.is_live, self.heard_at = False, now
+        self.served: Served | None = None
+        self.swaps: deque[int] = deque(maxlen=30)  # first events, for the live page
+        self._waits_for_fits, self._records = waits_for_fits, records
+        self._accepted: dict[str, list[Message]] = {}  # since the last commit, by day
+        self._fitted_as = (engine.settings.model, engine.settings.order, engine.settings.window)
+        self._leap: Message | None = None
+        self._closed: list[Day] = []
+        self._models: list[Served] = []
+        self._stored = self._day_end = 0
+
+    def take(self, batch: Batch, now: int, forecasts: list[Forecast]) -> bool:
+        """Run a batch's messages through the engine. Returns False if the rest must wait for a fit."""
+        engine, messages, latest = self.engine, batch.messages, now + CLOCK_SKEW
+        while batch.taken < len(messages):
+            if self._waits_for_fits and engine.fit_is_due:
+                return False
+            message = messages[batch.taken]
+            if message.ts > latest:
+                self.refuse(
+                    "future",
+                    f"ts {message.ts} is {(message.ts - now) / SECOND:,.0f} s in the future by this machine's clock",
+                )
+            elif self._leap and message.ts >= self._leap.ts and message != self._leap:
+                if not self._push(self._leap, forecasts):
+                    return False
+                self._leap = None
+                continue
+            elif (self._leap is None and message.ts < self._day_end) or self._is_credible(message, now):
+                if not self._push(message, forecasts):
+                    return False
+                self.is_live = self.is_live or message.ts > now - LIVE
+            batch.taken += 1
+        return True
+
+    def _is_credible(self, message: Message, now: int) -> bool:
+        """Holds a leap back, and refuses the one that is held if the feed goes on from where it was."""
+        newest = self.engine.ts
+        if self._leap and message != self._leap and message.ts > newest:
+            self.refuse("future", f"ts {self._leap.ts} leaps into the future, and the next message did not follow it")
+            self._leap = None
+        if newest and message.ts > newest + LEAP and not (self.is_live and message.ts > now - LIVE):
+            self._leap = message
+        return message != self._leap
+
+    def _push(self, message: Message, forecasts: list[Forecast]) -> bool:
+        if is_new_day := message.ts >= self._day_end:
+            forecasts += self.close_day()
+            if self._waits_for_fits and self.engine.fit_is_due:
+                return False
+        taken = self._records and self.engine.messages
+        forecasts += self.engine.push(message)
+        if self._records and self.engine.messages > taken:
+            self._accepted.setdefault(self.engine.date, []).append(message)
+        if is_new_day:
+            self._day_end = self.engine.end
+        return True
+
+    def is_overdue(self, now: int) -> bool:
+        """Whether the day is still open, though by the clock it has closed."""
+        return self.engine.close <= now and self.engine.is_open
+
+    def close_day(self) -> list[Forecast]:
+        window = self.engine.window
+        forecasts = self.engine.close_day()
+        if self.engine.window is not window:
+            self._closed.append(self.engine.window[-1])
+            self._stored = 0
+        return forecasts
+
+    def swap(self, job: FitJob, model: Model) -> list[Forecast]:
+        forecasts, first = self.engine.swap(job, model), self.engine.n
+        document = encode({"symbol": self.symbol, "first_event": first} | model.to_document())
+        self.served = Served(first, model.id, self.engine.date, document)
+        self._models.append(self.served)
+        self.swaps.append(first)
+        return forecasts
+
+    def start_from(self, history: Engine, resume_day: bool) -> None:
+        self.engine.start_from(history, resume_day)
+        self._closed, self._day_end, self.is_live = list(self.engine.window), self.engine.end, resume_day
+
+    def changes(self) -> SymbolChanges:
+        """All that is new since the last call."""
+        start, own = self._stored, msgspec.msgpack.encode(_Snapshot(self.is_live, self._leap, self._fitted_as))
+        days = self._closed, self.engine.today(start), start
+        changes = SymbolChanges(self.symbol, self.engine.snapshot(), own, *days, self._models, self._accepted)
+        self._closed, self._models, self._accepted, self._stored = [], [], {}, start + len(changes.today.states)
+        return changes
+
+    def restore(self, stored: StoredSymbol) -> None:
+        own, engine = msgspec.msgpack.decode(stored.worker, type=_Snapshot), self.engine
+        engine.restore(stored.engine, stored.days, Model.from_json(stored.served.document) if stored.served else None)
+        self.is_live, self._leap, self.served, self._day_end = own.is_live, own.leap, stored.served, engine.end
+        self._stored = len(engine.today().states)
+        if own.fitted_as != self._fitted_as:
+            engine.refit_now()

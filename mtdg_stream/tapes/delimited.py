@@ -1,0 +1,171 @@
+"""Delimited text as people save it, read in blocks of whole lines."""
+
+import codecs
+import csv
+import io
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+import polars as pl
+
+from mtdg_stream.config import Reading
+from mtdg_stream.errors import InputError
+from mtdg_stream.tapes.columns import find_roles, lacking
+from mtdg_stream.tapes.files import ROW, File, Notes, refuse
+from mtdg_stream.tapes.values import decimal_mark, numbers
+from mtdg_stream.text import decode, encoding_of
+
+DELIMITERS = ",;\t|"
+_LONGEST_LINE = 32 << 20
+Types = Mapping[str, type[pl.DataType]]
+
+
+def head_lines(head: bytes, encoding: str | None = None) -> list[str]:
+    return (head.decode(encoding, "replace").lstrip("\ufeff") if encoding else decode(head)).splitlines()[:200]
+
+
+def cells(line: str, delimiter: str) -> list[str]:
+    row = next(csv.reader([line.replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in row]
+
+
+def text_blocks(blocks: Iterable[bytes], encoding: str | None, notes: Notes) -> Iterator[bytes]:
+    """UTF-8 with line feeds. Each block ends a line, outside quotes, but the last may lack its line feed."""
+    blocks = iter(blocks)
+    first = next(blocks, b"")
+    name = encoding or ("utf-8" if first.isascii() and b"\0" not in first[:200] else encoding_of(first))
+    decoder, rest = codecs.getincrementaldecoder(name)("replace"), b""
+    for block in chain([first], blocks):
+        if name != "utf-8" or not block.isascii():
+            block = decoder.decode(block).replace("\ufeff", "").encode(errors="replace")
+            if name == "cp1252" and not encoding:
+                notes.warn(
+                    "the text is not Unicode and was read as Windows-1252; if a name looks wrong, give --encoding"
+                )
+        text, held = (rest + block, b"") if not block.endswith(b"\r") else (rest + block[:-1], b"\r")
+        if b"\r" in text:
+            text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        end = text.rfind(b"\n") + 1
+        if b'"' in text and text.count(b'"', 0, end) % 2:  # the cut would fall inside a quoted cell
+            end = text.rfind(b"\n", 0, text.rfind(b'"', 0, end)) + 1 or end
+        if end:
+            yield text[:end]
+        rest = text[end:] + held
+        if len(rest) > _LONGEST_LINE:
+            raise InputError("a line is longer than 32 MB: this is not a table")
+    if rest := rest.replace(b"\r", b"\n").rstrip(b"\x1a"):
+        yield rest
+
+
+def _count(text: bytes, byte: str) -> int:
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(byte)))
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    names: list[str]
+    skip: int = 0  # lines before the first row
+
+    def frames(self, blocks: Iterable[bytes], wanted: Types, notes: Notes) -> Iterator[pl.DataFrame]:
+        """The wanted columns, and ROW. Where a block does not parse as the wanted types, it comes as text."""
+        line = 1
+        for block in blocks:
+            while line <= self.skip and block:
+                block, line = block[block.find(b"\n") + 1 or len(block) :], line + 1
+            if block:
+                lines = _count(block, "\n") + (not block.endswith(b"\n"))
+                frame = self._regular(block, wanted, line, lines)
+                yield self._irregular(block, wanted, line, notes) if frame is None else frame
+                line += lines
+
+    def _regular(self, block: bytes, wanted: Types, line: int, lines: int) -> pl.DataFrame | None:
+        """The fast way, for a block in which every line has every cell."""
+        if _count(block, self.delimiter) != lines * (len(self.names) - 1):
+            return None
+        positions = sorted(self.names.index(name) for name in wanted)
+        for types in (wanted, {}):
+            schema = {
+                f"{k}": types.get(name, pl.String) if k in positions else pl.String for k, name in enumerate(self.names)
+            }
+            try:
+                table = pl.scan_csv(block, has_header=False, separator=self.delimiter, schema=schema)
+                frame = table.select(map(str, positions)).collect()
+            except pl.exceptions.PolarsError:
+                continue
+            frame = pl.DataFrame({self.names[k]: frame[str(k)] for k in positions})
+            first = frame.to_series()
+            if len(frame) == lines and (types or not (first.str.strip_chars() == first.name).any()):
+                return frame.with_row_index(ROW, line)
+        return None
+
+    def _irregular(self, block: bytes, wanted: Types, line: int, notes: Notes) -> pl.DataFrame:
+        positions, width, rows = [self.names.index(name) for name in wanted], len(self.names), []
+        needed = max(k for k, name in enumerate(self.names) if name) + 1
+        reader = csv.reader(io.StringIO(block.decode()), delimiter=self.delimiter, skipinitialspace=True)
+        start, last_line = line, line + _count(block, "\n")
+        try:
+            for row in reader:
+                row, number, start = [cell.strip() for cell in row], start, line + reader.line_num
+                if not any(row):
+                    notes.skipped["empty_row"] += 1
+                elif row == self.names or (len(row) == 1 and row[0].startswith("#")):
+                    notes.skipped["header_or_comment"] += 1
+                elif any(row[width:]) or (len(row) < needed and number == last_line):
+                    raise InputError(f"row {number}: it has {len(row)} cells, and the table has {width} columns")
+                elif any(cell.count("\n") > 1 and self.delimiter in cell for cell in row):
+                    raise InputError(f"row {number}: a quotation mark opens here and swallows the rows below")
+                else:
+                    row += [""] * (width - len(row))
+                    rows.append([number, *(row[k] or None for k in positions)])
+        except csv.Error as error:
+            raise InputError(f"row {start}: {error}") from None
+        return pl.DataFrame(rows, schema={ROW: pl.UInt32, **dict.fromkeys(wanted, pl.String)}, orient="row")
+
+
+def find_header(lines: list[str], settings: Reading) -> Layout:
+    """The first line that names a tape's columns; failing that, the likeliest one, for the error."""
+    best, most = Layout(",", []), (0, 0)
+    for number, line in enumerate(lines[:50]):
+        for delimiter in (mark for mark in DELIMITERS if mark in line):
+            layout = Layout(delimiter, cells(line, delimiter), number + 1)
+            roles = find_roles(layout.names, settings.columns)
+            if not lacking(roles):
+                return layout
+            if (len(roles), len(layout.names)) > most:
+                best, most = layout, (len(roles), len(layout.names))
+    return best
+
+
+def headless(lines: list[str], width: int) -> tuple[str, int, list[str]]:
+    """For a vendor's file of numbers: the delimiter, the lines above the first row, and that row."""
+    for skip, line in enumerate(lines):
+        delimiter = max(DELIMITERS, key=lambda mark: line.count(mark) * (1 if mark == "," else 2))
+        row = cells(line, delimiter)
+        if len(row) > 2 and row[0].lstrip("-")[:1].isdigit():
+            if len(row) < width:
+                raise InputError(f"row {skip + 1}: it has {len(row)} cells, and this format has at least {width}")
+            return delimiter, skip, row
+    raise InputError("it holds no row of numbers")
+
+
+def numbered_rows(
+    file: File, names: list[str], settings: Reading, notes: Notes, texts: tuple[str, ...] = ()
+) -> Iterator[pl.DataFrame]:
+    """The first columns of a file with no header. All hold numbers but `texts`, and none is empty."""
+    lines = head_lines(file.head(), settings.encoding)
+    if not any(lines):
+        return
+    delimiter, skip, first = headless(lines, len(names))
+    layout = Layout(delimiter, names + [""] * (len(first) - len(names)), skip)
+    wanted: Types = {name: pl.String if name in texts else pl.Float64 for name in names}
+    mark: str | None = settings.decimal
+    for frame in layout.frames(text_blocks(file.blocks(), settings.encoding, notes), wanted, notes):
+        frame = notes.drop(frame, "empty_row", pl.all_horizontal(pl.col(names).is_null()))
+        mark = mark or decimal_mark((frame[name] for name in names if name not in texts), False)
+        columns = [numbers(frame, name, mark or ".").fill_nan(None) for name in names if name not in texts]
+        for column in columns:
+            refuse(frame, column.is_null(), frame[column.name], "is not a number")
+        yield frame.with_columns(columns)

@@ -1,0 +1,186 @@
+"""Times, however a table spells them, as integer nanoseconds. No digit of a text passes through a float."""
+
+import re
+from datetime import date
+
+import polars as pl
+
+from mtdg_stream.config import DAY, SECOND, Reading
+from mtdg_stream.errors import InputError
+from mtdg_stream.tapes.files import Notes, refuse
+
+# From 1990 to 2223. The ranges of seconds, milliseconds, microseconds and nanoseconds do not overlap.
+_FIRST, _LAST = 631_152_000, 8_000_000_000
+_UNITS = {SECOND: "seconds", 10**6: "milliseconds", 10**3: "microseconds", 1: "nanoseconds"}
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_NUMBER = r"^[0-9]+([.,][0-9]*)?([eE]\+?[0-9]+)?$"
+_CLOCK = (
+    r"^(?:(?<date>.*?[0-9]),?(?:[TD_-]|\s+))?(?<h>[0-9]{1,2}):(?<m>[0-5][0-9])(?::(?<s>[0-5][0-9])(?:[.,:](?<f>[0-9]+))?)?"
+    r"\s*(?<half>[AaPp][Mm])?\s*(?<zone>[Zz]|UTC|GMT|[+-][0-9]{1,2}(?::?[0-5][0-9])?)?$"
+)
+_NO_TIME = "is not a time: use epoch s, ms, µs or ns, or a date and a clock time"
+
+
+def _whole(text: pl.Series) -> pl.Series:
+    return text.cast(pl.Int64, strict=False)
+
+
+def fraction(digits: pl.Series) -> pl.Series:
+    """The digits after a decimal mark, in billionths."""
+    return _whole(digits.fill_null("").str.pad_end(9, "0").str.slice(0, 9))
+
+
+def _split(numbers: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The whole part, and the rest in billionths. Past six decimals, a float's digits are noise."""
+    return _whole(numbers.floor()), _whole(((numbers - numbers.floor()) * 1e6).round()) * 1000
+
+
+def date_in_name(name: str) -> str | None:
+    found = re.search(r"(?<!\d)((?:19|20)\d\d)([-_.]?)(0[1-9]|1[0-2])\2([0-3]\d)(?!\d)", name)
+    return f"{found[1]}-{found[3]}-{found[4]}" if found else None
+
+
+def localise(frame: pl.DataFrame, wall: pl.Series, zone: str, shown: pl.Series) -> pl.Series:
+    """Nanoseconds on a zone's wall clock, as nanoseconds since the epoch."""
+    moments = wall.cast(pl.Datetime("ns")).dt.replace_time_zone(zone, ambiguous="null", non_existent="null")
+    refuse(
+        frame, moments.is_null() & wall.is_not_null(), shown, f"is skipped or repeated when {zone} changes its clocks"
+    )
+    return moments.cast(pl.Int64)
+
+
+class TimeReader:
+    """Reads one file's times, and holds the rest of the file to what its first rows settled."""
+
+    def __init__(self, settings: Reading, notes: Notes, file_date: str | None = None) -> None:
+        self._tz, self._order, self._notes, self._file_date = settings.tz, settings.date_order, notes, file_date
+        self._unit: int | None = None
+
+    def read(self, frame: pl.DataFrame, name: str, date_name: str | None = None) -> pl.Series:
+        column = frame[name]
+        refuse(frame, column.is_null(), column, "a row needs a time")
+        if isinstance(column.dtype, pl.Datetime):
+            refuse(frame, ~column.dt.year().is_between(1974, 2222), column, "is out of range")
+            wall = column.dt.epoch("ns")
+            return wall if column.dtype.time_zone else self._zoneless(frame, wall, column)
+        if column.dtype.is_integer():
+            return self._epoch(frame, column, _whole(column), None)
+        if column.dtype == pl.Float64:
+            return self._epoch(frame, column, *_split(column))
+        if isinstance(column.dtype, pl.Time | pl.Duration):
+            text = (column if column.dtype == pl.Time else column.dt.total_nanoseconds().cast(pl.Time)).dt.to_string(
+                "%H:%M:%S%.9f"
+            )
+        elif column.dtype in (pl.Float32, pl.Date, pl.Binary, pl.Object) or column.dtype.is_nested():
+            raise InputError(f"column {name} holds {column.dtype}, which cannot tell one trade's time from the next")
+        else:
+            text = column.cast(pl.String).str.strip_chars().str.strip_chars('="')
+        if grouped := re.match(r"\d{1,3}(\D)\d{3}\1\d{3}\1\d{3}", text[0] or ""):  # thousands separators
+            text = text.str.replace_all(grouped[1], "", literal=True)
+        if re.match(_NUMBER, text[0] or "0"):
+            return self._decimal_epoch(frame, column, text)
+        return self._clock(frame, column, text, date_name)
+
+    def _decimal_epoch(self, frame: pl.DataFrame, column: pl.Series, text: pl.Series) -> pl.Series:
+        refuse(frame, ~text.str.contains(_NUMBER).fill_null(False), column, _NO_TIME)
+        text = text.str.replace(",", ".", literal=True)
+        if (scientific := text.str.contains("[eE]")).any():
+            digits = text.str.extract(r"^([0-9.]*)").str.len_chars() - 1
+            if (digits.filter(scientific) < 12).all():
+                cause = "was rounded by a spreadsheet, and its digits are lost: export it again as text"
+                refuse(frame, scientific, column, cause)
+            return self._epoch(frame, column, *_split(text.cast(pl.Float64)))
+        parts = text.str.split_exact(".", 1).struct.unnest()
+        return self._epoch(frame, column, _whole(parts.to_series(0)), fraction(parts.to_series(1)))
+
+    def _epoch(self, frame: pl.DataFrame, column: pl.Series, whole: pl.Series, part: pl.Series | None) -> pl.Series:
+        if self._unit is None:
+            typical = whole.head(99).sort()[min(len(whole), 99) // 2] or 0
+            self._unit = next((unit for unit in _UNITS if _FIRST * SECOND <= typical * unit <= _LAST * SECOND), None)
+        if self._unit is None:
+            refuse(frame, ~whole.is_between(_FIRST, _LAST).fill_null(False), column, _NO_TIME)
+        unit = self._unit or SECOND
+        inside = whole.is_between(_FIRST * SECOND // unit, _LAST * SECOND // unit).fill_null(False)
+        refuse(frame, ~inside, column, f"is not in {_UNITS[unit]} since the epoch, like the other rows")
+        if len(whole) >= 10 and (whole.head(99) % (100 * SECOND // unit) == 0).all():
+            self._notes.warn("the times are all multiples of 100 s, as if a spreadsheet had rounded them")
+        return whole * unit if part is None else whole * unit + part * unit // SECOND
+
+    def _clock(self, frame: pl.DataFrame, column: pl.Series, text: pl.Series, date_name: str | None) -> pl.Series:
+        parts = text.str.extract_groups(_CLOCK).struct.unnest()
+        hour, half = _whole(parts["h"]), parts["half"].str.to_lowercase()
+        refuse(frame, (hour > 23).fill_null(True), column, _NO_TIME)
+        hour = (hour % 12 + (half == "pm").cast(pl.Int64) * 12).fill_null(hour)
+        if parts["s"].is_null().all():
+            self._notes.warn(
+                "the times have no seconds, as if a spreadsheet cut them: a minute's trades of one sign merge"
+            )
+        clock = (hour * 3600 + _whole(parts["m"]) * 60 + _whole(parts["s"]).fill_null(0)) * SECOND + fraction(
+            parts["f"]
+        )
+
+        dates = parts["date"].alias(column.name)
+        if date_name and dates.is_null().all():
+            dates = frame[date_name].cast(pl.String).str.strip_chars().str.replace(r"[T ]0?0:00(:00[.0]*)?$", "")
+        elif self._file_date and dates.is_null().all():
+            dates = dates.fill_null(self._file_date)
+            if (clock.diff() > 0).any() and (clock.diff() < 0).any() and (clock.diff().abs() > 3600 * SECOND).any():
+                self._notes.warn("the clock turns back, yet all rows got the file name's date: see --column date=NAME")
+        refuse(frame, dates.is_null(), column, "has no date: name its column with --column date=NAME")
+        wall = self._days(frame, dates) * DAY + clock
+
+        zone = parts["zone"]
+        offsets = {text: _offset(text) for text in zone.drop_nulls().unique()}
+        if not offsets:
+            return self._zoneless(frame, wall, column)
+        refuse(frame, zone.is_null(), column, "has no UTC offset, though other rows have one")
+        return wall - zone.replace_strict(offsets, return_dtype=pl.Int64)
+
+    def _zoneless(self, frame: pl.DataFrame, wall: pl.Series, column: pl.Series) -> pl.Series:
+        if re.search(r"\[g\]|utc|gmt", column.name, re.I):
+            return wall
+        if self._tz is None:
+            self._notes.warn("the times name no zone and were taken as UTC; if they are local, give --tz")
+            return wall
+        self._notes.zone = self._tz
+        return localise(frame, wall, self._tz, column)
+
+    def _days(self, frame: pl.DataFrame, dates: pl.Series) -> pl.Series:
+        """Days since the epoch. A file has few distinct dates, so each is parsed once, in Python."""
+        texts = dates.unique(maintain_order=True).to_list()
+        readings = {order: [_day_number(text, order) for text in texts] for order in ("dmy", "mdy")}
+        if self._order is None and readings["dmy"] != readings["mdy"]:
+            possible = [order for order in readings if None not in readings[order]]
+            if len(possible) == 2:
+                unclear = [text for text, a, b in zip(texts, *readings.values(), strict=True) if a != b]
+                refuse(
+                    frame, dates.is_in(unclear), dates, "may be day first or month first: give --date-order dmy or mdy"
+                )
+            self._order = "dmy" if readings["dmy"].count(None) <= readings["mdy"].count(None) else "mdy"
+        days = dates.replace_strict(texts, readings[self._order or "dmy"], return_dtype=pl.Int64)
+        refuse(frame, days.is_null(), dates, "is not a date")
+        return days
+
+
+def _offset(zone: str) -> int:
+    found = re.fullmatch(r"([+-])(\d\d?):?(\d\d)?", zone)
+    return int(f"{found[1]}1") * (int(found[2]) * 60 + int(found[3] or 0)) * 60 * SECOND if found else 0
+
+
+def _day_number(text: str, order: str) -> int | None:
+    parts = re.findall(r"[0-9]+|[a-z]+", text.lower())
+    if len(parts) == 1 and len(parts[0]) == 8:
+        parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
+    try:
+        first, second, third = parts
+        if len(first) == 4 and first.isdigit():
+            year, month, day = first, second, third
+        elif first.isalpha() or (order == "mdy" and second.isdigit()):
+            month, day, year = first, second, third
+        else:
+            day, month, year = first, second, third
+        number = int(year) + (0 if len(year) > 2 else 2000 if int(year) < 74 else 1900)
+        found = date(number, _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month), int(day))
+    except (ValueError, OverflowError):
+        return None
+    return (found - date(1970, 1, 1)).days if 1974 <= number <= 2222 else None

@@ -1,0 +1,80 @@
+"""Numbers and sides, however a table spells them."""
+
+import re
+from collections.abc import Iterable
+
+import polars as pl
+
+from mtdg_stream.errors import InputError
+from mtdg_stream.tapes.files import refuse
+
+_MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none", "-", ".", "\\n", "<na>"]
+_NOISE = r"[\s'\x{2019}$€£¥]"
+_SIDES = dict.fromkeys(["buy", "b", "1", "+1", "1.0", "1,0", "buyer", "bought"], 1)
+_SIDES |= dict.fromkeys(["sell", "s", "-1", "\u22121", "-1.0", "-1,0", "seller", "sold"], -1)
+_SIDES |= dict.fromkeys([*_MISSING, "0", "0.0", "n", "u", "unknown"], 0)
+# "The buyer is the maker": the seller was the aggressor.
+_MAKER = dict.fromkeys(["true", "t", "1", "1.0", "yes", "y", "wahr", "vrai"], -1)
+_MAKER |= dict.fromkeys(["false", "f", "0", "0.0", "no", "n", "falsch", "faux"], 1) | dict.fromkeys(_MISSING, 0)
+
+
+def _proves(mark: str) -> str:
+    """Matches a number in which `mark` cannot be a thousands separator."""
+    this, other = re.escape(mark), re.escape("," if mark == "." else ".")
+    return rf"{this}(\d{{1,2}}|\d{{4,}})([eE].*)?$|(^|\D)0{this}\d|\d{{4}}{this}|{other}\d{{3}}{this}"
+
+
+def decimal_mark(columns: Iterable[pl.Series], semicolons: bool) -> str | None:
+    """The decimal mark that these columns show, or None if no number has any mark."""
+    texts = [column.rename("") for column in columns if column.dtype == pl.String]
+    values = pl.concat(texts).str.strip_chars() if texts else pl.Series([], dtype=pl.String)
+    point, comma = (values.str.contains(_proves(mark)).sum() for mark in ".,")
+    if point or comma:
+        return "." if point >= comma else ","
+    unclear = values.filter(values.str.contains(r"^\d+[.,]\d{3}$" if semicolons else r"^\d+,\d{3}$"))
+    if len(unclear):
+        raise InputError(
+            f"{unclear[0]!r} may hold a decimal mark or a thousands separator: give --decimal . or --decimal ,"
+        )
+    return None
+
+
+def numbers(frame: pl.DataFrame, name: str, mark: str = ".") -> pl.Series:
+    column = frame[name]
+    if column.dtype == pl.Float32:  # 14.47 must not become 14.4700003
+        return column.cast(pl.String).cast(pl.Float64)
+    if column.dtype.is_numeric() or column.dtype == pl.Null:
+        return column.cast(pl.Float64)
+    if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
+        raise InputError(f"column {name} holds {column.dtype}, not numbers")
+    text = column.cast(pl.String).str.replace_all(_NOISE, "")
+    group = "," if mark == "." else "."
+    grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{mark}]\d*)?$").fill_null(
+        False
+    )
+    plain = text.str.replace_all(group, "", literal=True).zip_with(grouped, text.str.replace(group, "?", literal=True))
+    values = plain.str.replace(mark, ".", literal=True).cast(pl.Float64, strict=False)
+    bad = values.is_null() & ~text.str.to_lowercase().is_in(_MISSING)
+    refuse(frame, bad, column, f"is not a number with the decimal mark {mark!r}")
+    return values
+
+
+def divided(column: pl.Series, by: float) -> pl.Series:
+    """Correctly rounded. polars multiplies by the reciprocal, and makes 1000200 / 1e4 into 100.02000000000001."""
+    return pl.Series(column.name, column.to_numpy() / by, nan_to_null=True)
+
+
+def words(column: pl.Series) -> pl.Series:
+    return column.cast(pl.String).str.strip_chars().str.to_lowercase().fill_null("")
+
+
+def signs(frame: pl.DataFrame, name: str, is_trade: pl.Series, buyer_is_maker: bool) -> pl.Series:
+    """1 where the aggressor bought, -1 where it sold, 0 where that is unknown or the row is no trade."""
+    meanings, text = _MAKER if buyer_is_maker else _SIDES, frame[name].cast(pl.String).fill_null("")
+    spellings = {word: meanings.get(word.strip().lower()) for word in text.unique()}
+    found = text.replace_strict(spellings, return_dtype=pl.Int8)
+    expected = (
+        "true or false" if buyer_is_maker else "an aggressor side (buy/sell, B/S or 1/-1); --column side= ignores it"
+    )
+    refuse(frame, found.is_null() & is_trade, frame[name], f"is not {expected}")
+    return found.fill_null(0)

@@ -1,0 +1,53 @@
+"""Recorded WebSocket traffic: each line is the time of arrival, in nanoseconds or seconds, and the payload."""
+
+import re
+from decimal import Decimal
+
+import polars as pl
+
+from mtdg_stream.config import SECOND, Reading, nanoseconds
+from mtdg_stream.errors import InputError
+from mtdg_stream.messages import MIN_TS, SIGNS, Message
+from mtdg_stream.tapes.columns import NUMBERS
+from mtdg_stream.tapes.delimited import text_blocks
+from mtdg_stream.tapes.files import ROW, File, Notes
+from mtdg_stream.tapes.formats import Format, Frames, Preview
+from mtdg_stream.venues.binance import Reader
+from mtdg_stream.venues.reorder import Reorder
+
+LINE = re.compile(rb"\s*(\d+(?:\.\d+)?):?\s+(\{.*)")
+_SCHEMA = {ROW: pl.Int64, "symbol": pl.String, "ts": pl.Int64, "side": pl.Int8} | dict.fromkeys(NUMBERS, pl.Float64)
+
+
+def read(file: File, settings: Reading, notes: Notes) -> Frames:
+    reorder = Reorder(nanoseconds(settings.hold), notes.skipped)
+    reader, number, now = Reader(reorder), 0, 0
+    for block in text_blocks(file.blocks(), settings.encoding, notes):
+        for line in block.splitlines():
+            number += 1
+            if found := LINE.match(line):
+                arrived = Decimal(found[1].decode())
+                now = int(arrived if arrived >= MIN_TS else arrived * SECOND)
+                try:
+                    reader.read(now, found[2])
+                except InputError as error:
+                    raise InputError(f"row {number}: {error}") from None
+            else:
+                notes.skipped["not_a_message"] += 1
+        yield _frame(reorder.release(now), number)
+    yield _frame(reorder.release(2**63), number)
+
+
+def _frame(messages: list[tuple[str, Message]], row: int) -> pl.DataFrame:
+    rows = [
+        (row, name, m.ts, SIGNS[getattr(m, "side", None)], *(getattr(m, key, None) for key in NUMBERS))
+        for name, m in messages
+    ]
+    return pl.DataFrame(rows, _SCHEMA, orient="row")
+
+
+def _recognises(preview: Preview) -> bool:
+    return any(LINE.match(line.encode(errors="replace")) for line in preview.lines[:5])
+
+
+FORMAT = Format(_recognises, read, has_symbols=lambda _: True)

@@ -1,0 +1,1 @@
+"""The Sources and Sinks, and the clients on them."""

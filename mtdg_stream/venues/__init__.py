@@ -1,0 +1,1 @@
+"""Exchanges' live feeds: one module each, on one connection loop and one reordering."""

@@ -1,0 +1,65 @@
+"""Binance's WebSocket streams, spot and futures, live or recorded. Spot quotes carry no time."""
+
+from typing import Any
+
+import msgspec
+
+from mtdg_stream.errors import InputError
+from mtdg_stream.messages import MIN_TS, Message, Quote, Trade, symbol_fault
+from mtdg_stream.venues.reorder import Reorder
+
+_MILLISECOND = 10**6
+
+
+def urls(feed: str, base: str, symbols: list[str]) -> list[str]:
+    """The connections that bring these symbols."""
+    routes = (
+        {"/market": ["aggTrade"], "/public": ["bookTicker"]} if "futures" in feed else {"": ["trade", "bookTicker"]}
+    )
+    return [
+        f"{base}{route}/stream?streams=" + "/".join(f"{symbol.lower()}@{kind}" for symbol in symbols for kind in kinds)
+        for route, kinds in routes.items()
+    ]
+
+
+class Reader:
+    def __init__(self, reorder: Reorder) -> None:
+        self._reorder, self._skipped = reorder, reorder.skipped
+        self._last_ids: dict[tuple[str, str], int] = {}
+
+    def read(self, now: int, payload: bytes | str) -> None:
+        try:
+            data = msgspec.json.decode(payload, type=dict[str, Any])
+            data = data.get("data", data)
+            kind = data.get("e", "bookTicker" if "u" in data and "B" in data else None)
+            if kind not in ("trade", "aggTrade", "bookTicker"):
+                self._skipped["other_stream"] += 1
+            elif kind != "bookTicker" and (data.get("X", "MARKET") != "MARKET" or not float(data["p"])):
+                self._skipped["off_book"] += 1
+            else:
+                self._take(now, kind, data)
+        except (msgspec.MsgspecError, KeyError, TypeError, AttributeError, ValueError, RecursionError) as error:
+            raise InputError(
+                f"not a Binance trade or quote: {'no key ' * isinstance(error, KeyError)}{error}"
+            ) from None
+
+    def _take(self, now: int, kind: str, data: dict[str, Any]) -> None:
+        ts = data["T"] * _MILLISECOND if "T" in data or kind != "bookTicker" else MIN_TS
+        if kind == "bookTicker":
+            fields = {"type": "quote", "bid": data["b"], "ask": data["a"], "bid_size": data["B"], "ask_size": data["A"]}
+        else:
+            fields = {"type": "trade", "price": data["p"], "size": data["q"], "side": "sell" if data["m"] else "buy"}
+        message: Message = msgspec.convert(fields | {"ts": ts}, Message, strict=False)
+        name, number = data["s"], int(data[{"trade": "t", "aggTrade": "a", "bookTicker": "u"}[kind]])
+        if fault := symbol_fault(name):
+            raise ValueError(fault)
+        if number <= self._last_ids.get((name, kind), -1):
+            self._skipped["duplicate"] += 1
+            return
+        self._last_ids[name, kind] = number
+        if isinstance(message, Quote) and "T" not in data:
+            self._reorder.add_untimed(now, name, message)
+        elif isinstance(message, Trade) and "M" in data:  # only spot trades have this key
+            self._reorder.add_among_untimed(now, name, message)
+        else:
+            self._reorder.add(now, name, message)

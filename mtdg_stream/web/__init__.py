@@ -1,0 +1,1 @@
+"""HTTP: forecasts, metrics, health and the live page."""
