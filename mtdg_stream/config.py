@@ -120,6 +120,7 @@ class Serving(Section, frozen=True):
     fit_workers: Annotated[int, Meta(ge=1, le=256)] = 1
     history: tuple[str, ...] = ()
     silence: Duration = "5m"
+    conflate: bool = False
     out: str | None = None
     http: str | None = None
 
@@ -131,6 +132,8 @@ class Broker(Section, frozen=True):
     instance: str | None = None
     symbols: tuple[str, ...] = ()
     batch: bool = False
+    mqtt_version: Literal["auto", "5", "3.1.1", 5] = "auto"
+    keep_alive: Duration = "60s"
     username: str | None = None
     password_file: str | None = None
     ca_file: str | None = None
@@ -161,7 +164,7 @@ def _check(key: str, value: object) -> None:
         parse_hours(text)
     elif key in ("listen", "http"):
         parse_address(text, key)
-    elif key in ("fit_timeout", "silence", "watchdog") and not nanoseconds(cast(Duration, value), key):
+    elif key in ("fit_timeout", "silence", "watchdog", "keep_alive") and not nanoseconds(cast(Duration, value), key):
         raise InputError(f"{key}: must be longer than 0")
     elif key == "prefix" and not (re.fullmatch(r"[^+#$/][^+#]*(?<!/)", text) and text.isprintable()):
         raise InputError(f"prefix: {text!r} is not a topic such as mtdg or desk/mtdg")
@@ -221,7 +224,7 @@ def make(kind: type[S], values: Mapping[str, object], origin: str = "") -> S:
         key = re.split(r"[`\[]", path)[0].partition(".")[2]
         options = [keys[key].type, *get_args(keys[key].type)] if key else []
         if choices := [value for option in options if get_origin(option) is Literal for value in get_args(option)]:
-            cause = f"{values[key]!r} is not one of {', '.join(sorted(choices))}"
+            cause = f"{values[key]!r} is not one of {', '.join(sorted({*map(str, choices)}))}"
         raise InputError(f"{where}{key + ': ' if key else ''}{cause}") from None
 
 

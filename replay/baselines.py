@@ -4,12 +4,17 @@ Run as a script with a port, this is the echo relay.
 """
 
 import asyncio
-import socket
 import sys
+from contextlib import suppress
+from itertools import cycle, islice
+from typing import cast
 
+import mqtt5
 import numpy as np
 
 from mtdg_stream.jit import jit
+
+_QOS_1, _ECHO = mqtt5.QoS.AT_LEAST_ONCE, b'"ts"'.ljust(480)
 
 
 @jit
@@ -57,21 +62,39 @@ def cvxpy_fit(states: np.ndarray, p: int, as_printed: bool = False, **tolerances
     return np.asarray(np.einsum("gk,kij->gij", q.value.reshape(p, 5), E))
 
 
-async def echo_relay(port: int) -> None:
-    import aiomqtt
+class EchoRelay(asyncio.Protocol):
+    """As little as a client can do: answers each message with one of a forecast's size, and each read with a write."""
 
-    async with aiomqtt.Client(
-        "127.0.0.1", port, socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-    ) as client:
-        await client.subscribe("echo/feed/+", qos=1)
-        print("online:", flush=True)
-        in_flight = asyncio.Semaphore(8)  # waiting for each acknowledgement would make it too easy to beat
-        async with asyncio.TaskGroup() as group:
-            async for message in client.messages:
-                await in_flight.acquire()
-                echo = client.publish(message.topic.value.replace("feed", "forecast"), message.payload, 1, True)
-                group.create_task(echo).add_done_callback(lambda _: in_flight.release())
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._write = cast(asyncio.Transport, transport).write
+        self._rest, self._owed, self._room, self._ids = b"", 0, 0, cycle(range(2, 65_536))
+        feed = mqtt5.TopicFilter("echo/feed/X", max_qos=_QOS_1)
+        self._write(mqtt5.ConnectPacket("echo", clean_start=True).write() + mqtt5.SubscribePacket(1, [feed]).write())
+
+    def data_received(self, data: bytes) -> None:
+        rest, answers = memoryview(self._rest + data), []
+        with suppress(IndexError):  # the rest of a packet has yet to come
+            while rest:
+                packet, size = mqtt5.read(rest)
+                rest = rest[size:]
+                if isinstance(packet, mqtt5.PublishPacket):
+                    self._owed += 1
+                    answers.append(mqtt5.PubAckPacket(packet.packet_id or 0).write())
+                elif isinstance(packet, mqtt5.SubAckPacket):
+                    print("online:", flush=True)
+                else:
+                    self._room += packet.receive_max if isinstance(packet, mqtt5.ConnAckPacket) else 1
+        now = min(self._owed, self._room)
+        for number in islice(self._ids, now):
+            echo = mqtt5.PublishPacket("echo/forecast/X", _ECHO, qos=_QOS_1, retain=True, packet_id=number)
+            answers.append(echo.write())
+        self._rest, self._owed, self._room = bytes(rest), self._owed - now, self._room - now
+        self._write(b"".join(answers))
 
 
 if __name__ == "__main__":
-    asyncio.run(echo_relay(int(sys.argv[1])))
+    import uvloop
+
+    loop = uvloop.new_event_loop()
+    loop.run_until_complete(loop.create_connection(EchoRelay, "127.0.0.1", int(sys.argv[1])))
+    loop.run_forever()

@@ -34,7 +34,7 @@ def undisturbed(messages: list[Message], model: str) -> tuple[dict[tuple[int, in
 
 
 async def drill(
-    folder: Path, kills: int, restarts: int, days: int, events: int, model: str, seed: int
+    folder: Path, kills: int, restarts: int, days: int, events: int, model: str, seed: int, mqtt_version: str = "5"
 ) -> dict[str, Any]:
     rng, messages = random.Random(seed), numbered(simulated(days, events, seed))
     expected, fits, counters = undisturbed(messages, model)
@@ -49,7 +49,17 @@ async def drill(
     done: Counter[str] = Counter()
 
     with Mosquitto(folder, f"persistence true\npersistence_location {folder}/") as broker:
-        flags = ("--broker", broker.url, "--swap", "at-boundary", "--model", model, "--record", str(folder / "tape"))
+        flags: tuple[str, ...] = (
+            "--broker",
+            broker.url,
+            "--swap",
+            "at-boundary",
+            "--model",
+            model,
+            "--record",
+            str(folder / "tape"),
+        )
+        flags += ("--mqtt-version", mqtt_version)
         listener = Listener(broker.access, client_id="drill")
         async with listener.open() as session:
             with serve(folder, *flags) as service:
@@ -120,6 +130,7 @@ def main() -> None:
     for name, default in (("kills", 50), ("restarts", 5), ("days", 12), ("events", 2500), ("seed", 0)):
         parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default}")
     parser.add_argument("--model", default="gmm")
+    parser.add_argument("--mqtt-version", choices=["5", "3.1.1"], default="5")
     with tempfile.TemporaryDirectory() as folder:
         result = asyncio.run(drill(Path(folder), **vars(parser.parse_args())))
     print(json.dumps(result, indent=2))

@@ -115,13 +115,16 @@ class Listener:
         self.forecasts: list[dict[str, Any]] = []
         self.models: list[dict[str, Any]] = []
         self.statuses: dict[str, dict[str, Any]] = {}
+        self.cleared: list[str] = []
         filters = ["mtdg/forecast/+", "mtdg/model/+", "mtdg/status/#"]
         self.session = Session(access, filters, client_id=client_id, persistent=bool(client_id))
         self.open = partial(self.session.open, self._receive)
 
     def _receive(self, topic: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
-        value = msgspec.json.decode(payload)
-        if topic.startswith("mtdg/status"):
+        value = msgspec.json.decode(payload or b"null")
+        if not payload:
+            self.cleared.append(topic)
+        elif topic.startswith("mtdg/status"):
             self.statuses[topic] = value
         else:
             (self.models if topic.startswith("mtdg/model") else self.forecasts).extend(

@@ -8,7 +8,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -44,9 +44,10 @@ def megabytes(service: Process, with_workers: bool = True) -> int:
 def _stock_the_state(folder: Path, count: int) -> int:
     """Give each symbol ten days, the last still open. Returns a time on that day."""
     today = simulated(1, _EVENTS_A_DAY)[0]
+    windows = [paper_model("aapl" if k % 2 else "msft").simulate(9 * _EVENTS_A_DAY, k) for k in range(20)]
     with closing(SqliteStore(Storage(state_dir=str(folder / "state")), Labelling(), 10)) as store:
         for k in range(count):
-            states = paper_model("aapl" if k % 2 else "msft").simulate(9 * _EVENTS_A_DAY, k % 20).reshape(9, -1)
+            states = windows[k % 20].reshape(9, -1)
             days = [Day(f"2023-12-{d + 11}", day.tobytes()) for d, day in enumerate(states)]
             list((engine := Engine(f"S{k}", Labelling(), Forecasting())).run(today))
             engine.give_up(engine.fit_job())  # the cold start's fits are not what is measured
@@ -57,7 +58,8 @@ def _stock_the_state(folder: Path, count: int) -> int:
 
 async def _all_close_at_once(folder: Path, count: int) -> dict[str, Any]:
     today, started = _stock_the_state(folder, count), time.monotonic()
-    with Mosquitto(folder) as broker, serve(folder, "--broker", broker.url) as service:
+    room = os.environ | {"MTDG_MAX_SYMBOLS": str(count + 1)}  # and the probe
+    with Mosquitto(folder) as broker, serve(folder, "--broker", broker.url, env=room) as service:
         listener = Listener(broker.access)
         async with listener.open() as session:
             await listener.online()
@@ -86,9 +88,9 @@ async def _all_close_at_once(folder: Path, count: int) -> dict[str, Any]:
             }
 
 
-def symbols(folder: Path) -> Rows:
+def symbols(folder: Path, counts: Sequence[int] = (10, 100, 1000, 10_000)) -> Rows:
     """Full windows of 20,000 events a day, all closing at once."""
-    for count in (10, 100, 1000):
+    for count in counts:
         (folder / str(count)).mkdir()
         yield asyncio.run(_all_close_at_once(folder / str(count), count))
 
@@ -167,7 +169,9 @@ def tapes(folder: Path) -> Rows:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (symbols, orders, soak, tapes)}
+    sections: dict[str, Callable[[Path], Rows]] = {
+        section.__name__: section for section in (symbols, orders, soak, tapes)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     for name in parser.parse_args().only:

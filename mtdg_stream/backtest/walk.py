@@ -9,7 +9,6 @@ from mtdg_stream.config import Forecasting, Labelling
 from mtdg_stream.engine.forecaster import FittingEngine
 from mtdg_stream.engine.machine import Published
 from mtdg_stream.messages import Columns
-from mtdg_stream.model.kinds import Day
 
 #: A forecast as published, or as an event met it. `model` indexes Walk.model_ids.
 _STANDING = np.dtype([("ts", "i8"), ("probs", "f8", 4), ("model", "i4"), ("mid", "f8")])
@@ -34,8 +33,7 @@ class Walk:
         self.model_ids: list[str] = []
         self._recent = np.empty(0, _STANDING)  # the forecasts that a later event could still meet
         self._met: list[np.ndarray] = []
-        self._closed: Day | None = None
-        self._events = 0
+        self._events = self._closes = 0
 
     def take(self, columns: Columns) -> Iterator[Events]:
         """The days that these rows close."""
@@ -73,8 +71,8 @@ class Walk:
         self._recent = rows[max(int(np.searchsorted(times, times[-1] - self._latency, "right")) - 1, 0) :].copy()
 
     def _closed_day(self) -> Iterator[Events]:
-        if self.engine.window and self.engine.window[-1] is not self._closed:
-            self._closed = day = self.engine.window[-1]
+        if self.engine.closes > self._closes:
+            self._closes, day = self.engine.closes, self.engine.window[-1]
             events = Events(day.date, self._events, np.frombuffer(day.states, np.uint8), np.concatenate(self._met))
             self._met, self._events = [], self._events + len(day.states)
             yield events

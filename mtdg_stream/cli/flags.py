@@ -37,7 +37,7 @@ _FLAGS = {
     "decimal": ("--decimal", ".|,", "The decimal mark, where a file leaves it open."),
     "encoding": ("--encoding", "NAME", "The code page of a file that is not Unicode."),
     "hold": ("--hold", "200ms", "How long Binance messages wait to be put in order."),
-    "broker": ("--broker", "URL", "mqtt://HOST:PORT or mqtts://HOST:PORT."),
+    "broker": ("--broker", "URL", "mqtt://HOST:PORT, or mqtts, ws or wss."),
     "prefix": ("--prefix", "TOPIC", "The start of every topic (mtdg)."),
     "listen": ("--listen", "HOST:PORT", "The embedded broker's address (127.0.0.1:1883)."),
     "instance": ("--instance", "NAME", "This instance's name, when several share a broker."),
@@ -48,12 +48,14 @@ _FLAGS = {
     "out": ("--out", "FILE|-", "Append forecasts as JSON lines. A broker is then used only if asked for."),
     "http": ("--http", "HOST:PORT", "Serve forecasts, the live page, /metrics and /healthz."),
     "record": ("--record", "DIR", "Keep the accepted feed as a tape."),
+    "conflate": ("--conflate", "", "When behind, leave out revisions that are already superseded."),
+    "mqtt_version": ("--mqtt-version", "5|3.1.1", "Speak only this version of the protocol."),
     "batch": ("--batch", "", "Publish forecasts in arrays."),
 }
 _REPEATABLE = ("symbols", "columns", "history", "feeds")
 LABELLING = ("symbols", "hours", "tz", "price_change", "merge_window", "tick_rule")
 READING = ("format", "columns", "date_order", "decimal", "encoding", "hold")
-CONNECTING = ("broker", "prefix")
+CONNECTING = ("broker", "prefix", "mqtt_version")
 
 
 def split_list(texts: list[str]) -> list[str]:

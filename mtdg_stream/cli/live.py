@@ -19,6 +19,11 @@ def _run(main: Callable[[], Coroutine[None, None, None]], *, interruption_is_fai
     import signal
     import threading
 
+    try:
+        from uvloop import new_event_loop
+    except ImportError:  # as on Windows, whose default loop lacks add_reader
+        new_event_loop = asyncio.SelectorEventLoop  # type: ignore[assignment]
+
     status = 130 if interruption_is_failure else 0
 
     async def guarded() -> None:
@@ -39,7 +44,7 @@ def _run(main: Callable[[], Coroutine[None, None, None]], *, interruption_is_fai
         await main()
 
     try:
-        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:  # Windows' default lacks add_reader
+        with asyncio.Runner(loop_factory=new_event_loop) as runner:
             runner.run(guarded())
     except asyncio.CancelledError:
         raise typer.Exit(status) from None
@@ -47,7 +52,7 @@ def _run(main: Callable[[], Coroutine[None, None, None]], *, interruption_is_fai
 
 @configured(
     *CONNECTING, "listen", "instance", "state_dir", "history", "feeds", "swap", "out", "http", "record", "batch",
-    "model", "order", "window", "horizons", "min_revision", *LABELLING, *READING,
+    "conflate", "model", "order", "window", "horizons", "min_revision", *LABELLING, *READING,
     file_is_argument=True,
 )  # fmt: skip
 def serve(config: Config) -> None:

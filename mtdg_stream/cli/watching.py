@@ -14,7 +14,7 @@ from mtdg_stream.cli import terminal, views
 from mtdg_stream.config import Broker, Config, make
 from mtdg_stream.messages import Forecast, encode
 from mtdg_stream.transport.mqtt.access import access_to
-from mtdg_stream.transport.mqtt.client import subscription
+from mtdg_stream.transport.mqtt.client import Subscription
 
 _DEMO_SYMBOL, _DEMO_EVENTS = "SIM-MSFT", 2500
 
@@ -44,7 +44,7 @@ def _live_table() -> Iterator[Callable[[Forecast], None]]:
 
 async def show_forecasts(settings: Broker, as_json: bool) -> None:
     access = access_to(settings)
-    async with subscription(settings, access) as forecasts:
+    async with Subscription(settings, access).open() as forecasts:
         terminal.note(f"watching {', '.join(settings.symbols) or 'every symbol'} at {access}")
         if as_json:
             async for forecast in forecasts:
@@ -72,7 +72,7 @@ async def show_demo(days: int, keep: bool, http: str) -> None:
         config = make(Config, {"listen": "127.0.0.1:0", "http": http, "state_dir": folder, "swap": "at-boundary"})
         async with running(config) as service, AsyncExitStack() as stack:
             assert service.access
-            forecasts = await stack.enter_async_context(subscription(config.broker, service.access))
+            forecasts = await stack.enter_async_context(Subscription(config.broker, service.access).open())
             print(f"Live page: {service.page}\nSubscribe: mtdg watch --broker {service.access}\n", flush=True)
             states = truth.simulate(events)
             tape = {_DEMO_SYMBOL: simulated_days(states, days)}

@@ -16,7 +16,7 @@ from mtdg_stream.engine import state, step
 from mtdg_stream.engine.days import Calendar
 from mtdg_stream.engine.labeller import NO_SEQ
 from mtdg_stream.engine.state import FEED_COUNTS, PUBLISHED, SKIPS, STATE, Stored
-from mtdg_stream.engine.window import FitJob
+from mtdg_stream.engine.window import ClosedDay, FitJob
 from mtdg_stream.errors import FitError, InputError
 from mtdg_stream.messages import SIGNS, STATES, Columns, Forecast, Horizon, Message, Outcome, Trade, value_fault
 from mtdg_stream.model.horizon import horizon_table, look_ahead
@@ -62,7 +62,8 @@ class Engine:
         self.symbol, self.labelling, self.settings, self.price_change = symbol, labelling, settings, labelling.rule
         self.model: Model | None = None
         self._date = ""
-        self._window: tuple[Day, ...] = ()
+        self._window: tuple[ClosedDay, ...] = ()
+        self.closes = 0  # how many days with events this object has closed
         self._states, self._inputs = bytearray(), bytearray()  # today's, as in Day
         self._calendar = Calendar(labelling.hours, labelling.tz)
         self._requested = self._answered = 0
@@ -112,7 +113,7 @@ class Engine:
     @property
     def window(self) -> tuple[Day, ...]:
         """The closed days that the next fit will use."""
-        return self._window
+        return tuple(day.day() for day in self._window)
 
     def today(self, start: int = 0) -> Day:
         """The open day's settled events, from its event `start`."""
@@ -248,13 +249,14 @@ class Engine:
         self._set(is_closed=1)
         if not self._states:
             return forecasts
-        self._window = (*self._window, self.today())[-self.settings.window :]
+        self._window = (*self._window, ClosedDay.of(self.today()))[-self.settings.window :]
+        self.closes += 1
         self._states, self._inputs = bytearray(), bytearray()
         self._plan_cold_start()
         return forecasts + (self._request_fit() if refit and self._can_fit() else [])
 
     def _window_events(self) -> int:
-        return sum(len(day.states) for day in self._window)
+        return sum(day.events for day in self._window)
 
     def _can_fit(self) -> bool:
         return self._window_events() > self.settings.order or len(self._window) == self.settings.window
@@ -272,7 +274,7 @@ class Engine:
         if window and window[-1].date == self._date and self.is_open:
             _, states, inputs = window.pop()
             self._states, self._inputs = bytearray(states), bytearray(inputs)
-        self._window = tuple(window[-self.settings.window :])
+        self._window = tuple(map(ClosedDay.of, window[-self.settings.window :]))
 
     def start_from(self, history: "Engine", resume_day: bool) -> None:
         """Take the window of an engine that has run over history and closed its day. Nothing at or before
@@ -296,7 +298,7 @@ class Engine:
         return self._requested > self._answered
 
     def fit_job(self) -> FitJob:
-        days = [*self._window, self.today()] if self._states and self._fit_at < _NEVER else self._window
+        days = [*self.window, self.today()] if self._states and self._fit_at < _NEVER else self.window
         return FitJob(tuple(days), self.settings, self.price_change, self._requested)
 
     def give_up(self, job: FitJob) -> None:

@@ -9,9 +9,9 @@ from mtdg_stream.service.outbox import Outbox
 from mtdg_stream.service.seams import Changes, Source, Store
 from mtdg_stream.service.worker import Worker
 
-#: A commit waits this long for company, or until this many messages await their confirmation. That is half
-#: of Mosquitto's default window, so the feed keeps coming while the disk works.
-INTERVAL, RECEIPTS = 0.05, 10
+#: A commit waits this long for company. But a broker stops sending once its window awaits confirmation, so it
+#: comes sooner when half as many messages are open as ever were lately, and at least half of Mosquitto's default.
+INTERVAL, RECEIPTS, _FADING = 0.05, 10, 0.99
 Receipts = dict[Source, list[object]]
 
 
@@ -24,17 +24,20 @@ class Commits:
         self._has_work, self._is_urgent = asyncio.Event(), asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "store")
         self._in_progress: tuple[asyncio.Future[None], Receipts] | None = None
-        self._has_failed = False
+        self._has_failed, self._open, self._enough = False, 0, RECEIPTS
 
     def changed(self, worker: Worker) -> None:
+        if not self._workers:
+            self._has_work.set()
         self._workers[worker] = None
-        self._has_work.set()
 
     def dealt_with(self, source: Source, receipt: object) -> None:
         if receipt is not None:
             self._receipts[source].append(receipt)
-            self._has_work.set()
-            if len(self._receipts[source]) >= RECEIPTS:
+            self._open += 1
+            if self._open == 1:
+                self._has_work.set()
+            elif self._open == self._enough:
                 self._is_urgent.set()
 
     async def run(self) -> None:
@@ -51,15 +54,18 @@ class Commits:
             return
         self._has_work.clear()
         self._is_urgent.clear()
-        delivered = self._outbox.trim()
+        delivered, is_open = self._outbox.trim(), self._open
         changes = Changes(
             [worker.changes() for worker in self._workers],
             self._outbox.to_store(after=self._stored),
             delivered if delivered >= self._left_over else 0,
         )
         self._in_progress = (asyncio.wrap_future(self._thread.submit(self._store.commit, changes)), self._receipts)
-        self._workers, self._receipts, self._stored = {}, defaultdict(list), self._outbox.sent
+        self._workers, self._receipts, self._open, self._stored = {}, defaultdict(list), 0, self._outbox.sent
         await self._finish()
+        self._enough = max(RECEIPTS, int(self._enough * _FADING), (is_open + self._open) // 2)
+        if self._open >= self._enough:
+            self._is_urgent.set()
 
     async def _finish(self) -> None:
         if self._in_progress:

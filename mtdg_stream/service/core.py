@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import logging
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from functools import partial
@@ -14,12 +13,10 @@ from mtdg_stream.service.fitting import Fit, FitProcess
 from mtdg_stream.service.monitor import Monitor
 from mtdg_stream.service.outbox import Outbox
 from mtdg_stream.service.refits import Refits
-from mtdg_stream.service.router import Router
+from mtdg_stream.service.router import OUTBOX, Router
 from mtdg_stream.service.seams import Sink, Source, Store
 from mtdg_stream.service.symbols import Symbols
 from mtdg_stream.tasks import background
-
-log = logging.getLogger(__name__)
 
 _GOODBYE_SECONDS = 3
 
@@ -31,7 +28,7 @@ class Service:
         self.symbols, self.counters, self._sources, self._settings = symbols, symbols.counters, sources, config.serving
         self.outbox = Outbox(sinks, list(store.undelivered()))
         self.refits, self._commits = Refits(self.outbox, self.counters), Commits(store, self.outbox)
-        self.router = Router(symbols, sources, self.outbox, self._commits, self.refits)
+        self.router = Router(symbols, sources, self.outbox, self._commits, self.refits, config.serving.conflate)
         self.monitor = Monitor(config, symbols, sources, self.outbox, self.router, self.refits)
         niceness = 0 if config.serving.swap == "at-boundary" else 10  # there, a fit has nothing to give way to
         arguments = fit, config.forecasting.model, seconds(config.serving.fit_timeout), niceness
@@ -48,10 +45,11 @@ class Service:
                 stack.enter_context(closing(process)).start()
             for worker in self.symbols.values():
                 if worker.served:
-                    self.outbox.publish("model", worker.symbol, worker.served.document + b"\n")
+                    self.outbox.publish("model", worker.symbol, worker.served.document)
                 if forecast := worker.engine.forecast:
                     self.outbox.publish("forecast", worker.symbol, encode_lines([forecast]))
                 self.refits.request(worker)
+                await self.outbox.drain(OUTBOX)
 
             # The sources open last, but must close after the last commit, which still confirms through them.
             sources = await stack.enter_async_context(AsyncExitStack())
@@ -76,9 +74,6 @@ class Service:
 
     async def _leave(self) -> None:
         self.router.is_taking = False
-        batches = [batch for worker in self.symbols.values() for batch in worker.backlog]
-        if lost := sum(len(batch.messages) - batch.taken for batch in batches if batch.receipt is None):
-            log.warning("stopping with %d messages not taken, which their source will not send again", lost)
         await self.monitor.make_round()
         await self._commits.commit()
         if all(sink.is_online for sink in self.outbox.sinks):

@@ -2,10 +2,9 @@
 
 import logging
 import time
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable
-
-from prometheus_client import Histogram
 
 from mtdg_stream.text import printable
 
@@ -15,8 +14,20 @@ log = logging.getLogger(__name__)
 Refuse = Callable[[str, str], None]
 COUNTS = (
     "forecasts", "swaps", "fit_failures", "broker_reconnects", "feed_reconnects", "slow_subscribers", "broker_refusals",
+    "publishes_denied", "subscriptions_denied", "oversize", "sessions_lost", "sessions_taken_over", "conflated",
 )  # fmt: skip
 LINES, PERIOD = 10, 10.0  # of each kind
+
+
+class Histogram:
+    """Prometheus's own takes a lock for each value, which costs more than a forecast."""
+
+    def __init__(self, *bounds: float) -> None:
+        self.bounds, self.counts, self.sum = bounds, [0] * (len(bounds) + 1), 0.0
+
+    def observe(self, value: float) -> None:
+        self.counts[bisect_left(self.bounds, value)] += 1
+        self.sum += value
 
 
 class Counters:
@@ -24,21 +35,19 @@ class Counters:
         self.counts = Counter(dict.fromkeys(COUNTS, 0))
         self.refused: Counter[str] = Counter()
         self.feed_skips: Counter[str] = Counter()
-        self.latency = Histogram(
-            "mtdg_latency_seconds",
-            "From a payload's arrival to its forecasts being handed to the outputs",
-            buckets=(25e-6, 50e-6, 1e-4, 25e-5, 1e-3, 0.01, 0.1, 1, 10),
-            registry=None,
-        )
-        self.fit_seconds = Histogram(
-            "mtdg_refit_seconds", "Time of a refit", buckets=(0.1, 0.25, 0.5, 1, 2, 5, 15, 60, 600), registry=None
-        )
+        self.latency = Histogram(25e-6, 50e-6, 1e-4, 25e-5, 1e-3, 0.01, 0.1, 1, 10)
+        self.fit_seconds = Histogram(0.1, 0.25, 0.5, 1, 2, 5, 15, 60, 600)
+        self.started = time.time()
         self._lines: Counter[str] = Counter()
         self._period_end = 0.0
 
     def refuse(self, symbol: str, kind: str, cause: str, messages: int = 1) -> None:
         self.refused[kind] += messages
         self.warn(kind, symbol, f"refused ({kind}): {cause}")
+
+    def report(self, counter: str, subject: str, text: str) -> None:
+        self.counts[counter] += 1
+        self.warn(counter, subject, text)
 
     def warn(self, kind: str, symbol: str, text: str) -> None:
         self.flush_log()

@@ -175,7 +175,7 @@ class Monitor:
         )
 
     def publish_status(self) -> None:
-        status = encode(self.status()) + b"\n"
+        status = encode(self.status())
         if status != self._published and all(sink.is_online for sink in self._outbox.sinks):
             self._published = status
             self._outbox.publish("status", "", status)

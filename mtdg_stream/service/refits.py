@@ -41,7 +41,7 @@ class Refits:
                 assert worker.served
                 self._counters.counts["swaps"] += 1
                 self._counters.fit_seconds.observe(time.perf_counter() - started)
-                self._outbox.publish("model", engine.symbol, worker.served.document + b"\n")
+                self._outbox.publish("model", engine.symbol, worker.served.document)
                 log.info("%s: %s serves from event %d", engine.symbol, engine.model_id, engine.n)
             self.pending.discard(worker)
             go_on(worker, forecasts)

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Sequence
+from itertools import pairwise
 
 from mtdg_stream.config import SECOND
 from mtdg_stream.messages import Forecast, Message, encode_lines
@@ -13,92 +14,132 @@ from mtdg_stream.service.seams import Source
 from mtdg_stream.service.symbols import Symbols
 from mtdg_stream.service.worker import Batch, Worker
 
-#: Bytes of forecasts that may await delivery. Beyond that the feed waits in the backlogs.
-OUTBOX = 1 << 20
-#: Bytes of feed that may wait in the backlogs. Beyond the first, the sources are paused. Beyond the second, one
-#: that cannot pause loses messages.
-BACKLOG_PAUSE, BACKLOG_DROP = 4 << 20, 32 << 20
-_BATCH_OVERHEAD = 400
+#: Bytes of forecasts that may await delivery, and the same with `conflate`. Beyond that the feed waits in the backlogs.
+OUTBOX, CONFLATING_OUTBOX = 1 << 20, 1 << 16
+#: Bytes of memory that the backlogs may take. Beyond the first, the sources are paused. Beyond the second, one that
+#: cannot pause loses messages. What builds up behind fits comes on top, up to the third, so that they hold up no other.
+BACKLOG_PAUSE, BACKLOG_DROP, BEHIND_FITS = 8 << 20, 64 << 20, 256 << 20
+_MESSAGE_BYTES, _CONFLATED_AT_ONCE = 300, 1000
 #: After the close by the clock, the feed must have been quiet or past the close for this long.
 CLOSE_GRACE = 2 * SECOND
 
 
+def _size(messages: list[Message]) -> int:
+    return _MESSAGE_BYTES * (len(messages) + 1)
+
+
+def _standing(forecasts: list[Forecast]) -> list[Forecast]:
+    """Less the superseded ones. One that a close follows stays, as it alone reports the event before."""
+    return [a for a, b in pairwise(forecasts) if a.n != b.n or a.scored != b.scored] + forecasts[-1:]
+
+
 class Router:
     def __init__(
-        self, symbols: Symbols, sources: Sequence[Source], outbox: Outbox, commits: Commits, refits: Refits
+        self,
+        symbols: Symbols,
+        sources: Sequence[Source],
+        outbox: Outbox,
+        commits: Commits,
+        refits: Refits,
+        conflate: bool,
     ) -> None:
         self._symbols, self._counters, self._clock = symbols, symbols.counters, symbols.clock
         self._sources, self._outbox, self._commits, self._refits = sources, outbox, commits, refits
-        self.backlog_bytes, self.is_taking, self._is_paused = 0, True, False
-        self._stalled: dict[Worker, None] = {}
-        self._has_stalled = asyncio.Event()
+        self._conflates, self._room = conflate, CONFLATING_OUTBOX if conflate else OUTBOX
+        self._ready = {worker: None for worker in symbols.values() if worker.backlog}  # those that await their turn
+        self._has_ready = asyncio.Event()
+        self.backlog_bytes = self._behind_fits = sum(
+            _size(b.messages) for worker in self._ready for b in worker.backlog
+        )
+        self.is_taking, self._is_paused = True, False
         self._behind_at = self._clock()  # when the feed last showed that it had yet to reach a close
 
-    def take(self, source: Source, symbol: str, messages: list[Message], size: int, receipt: object) -> None:
+    def take(self, source: Source, symbol: str, messages: list[Message], receipt: object) -> None:
+        """The next commit holds either the messages' effect or the messages, so receipts keep their order."""
         if not self.is_taking:
             return
-        worker = self._symbols.admit(symbol, len(messages)) if messages else None
-        if worker and not source.can_pause and self.backlog_bytes > BACKLOG_DROP:
-            self._counters.refuse(symbol, "overflow", "the feed is too far ahead of the service", len(messages))
-        elif worker:
-            worker.backlog.append(Batch(messages, size + _BATCH_OVERHEAD, source, receipt, time.perf_counter()))
-            self.backlog_bytes += size + _BATCH_OVERHEAD
-            worker.heard_at = self._clock()
-            self._advance(worker)
-            return
+        if messages and (worker := self._symbols.get(symbol) or self._symbols.admit(symbol, len(messages))):
+            worker.heard_at = now = self._clock()
+            if not source.can_pause and self.backlog_bytes - self._behind_fits > BACKLOG_DROP:
+                self._counters.refuse(symbol, "overflow", "the feed is too far ahead of the service", len(messages))
+            else:
+                worker.backlog.append(Batch(messages, time.perf_counter()))
+                self.backlog_bytes += _size(messages)
+                if self._conflates:  # all that has arrived comes first
+                    self._queue(worker)
+                else:
+                    self._advance(worker, now)
+                if worker.backlog:
+                    if worker.waits_for_a_fit:
+                        self._behind_fits = min(self._behind_fits + _size(messages), BEHIND_FITS)
+                    self._regulate()
+                self._commits.changed(worker)
         self._commits.dealt_with(source, receipt)
 
-    def _advance(self, worker: Worker) -> None:
+    def _queue(self, worker: Worker) -> None:
+        self._ready[worker] = None
+        self._has_ready.set()
+
+    def _advance(self, worker: Worker, now: int) -> None:
         """Work through a backlog until it is empty, or must wait for a fit or for a sink."""
-        now = self._clock()
-        while worker.backlog and self.is_taking:
-            if self._outbox.size > OUTBOX:
-                self._stalled[worker] = None
-                self._has_stalled.set()
+        backlog, forecasts = worker.backlog, list[Forecast]()
+        while backlog and self.is_taking:
+            if self._outbox.size > self._room:
+                self._queue(worker)
                 break
-            batch, forecasts = worker.backlog[0], list[Forecast]()
+            batch = backlog[0]
             try:
-                is_done = worker.take(batch, now, forecasts)
+                if not worker.take(batch, now, forecasts):
+                    break
             except Exception as error:  # one symbol's fault never stops another
                 worker.refuse("fault", repr(error))
                 batch.taken += 1
                 continue
-            finally:
+            if forecasts and (not self._conflates or len(forecasts) > _CONFLATED_AT_ONCE):
                 self._publish(worker, forecasts)
-            if not is_done:
-                break
-            self._commits.dealt_with(batch.source, batch.receipt)
-            self.backlog_bytes -= worker.backlog.popleft().size
+                forecasts = []
+            self.backlog_bytes -= _size(backlog.popleft().messages)
             self._counters.latency.observe(time.perf_counter() - batch.arrived)
             if worker.is_live and batch.messages[-1].ts < now - CLOSE_GRACE and worker.is_overdue(now):
                 self._behind_at = now
-        if self._is_paused != (self.backlog_bytes > BACKLOG_PAUSE // (1 + self._is_paused)):
-            self._is_paused = not self._is_paused
-            for source in self._sources:
-                source.pause(self._is_paused)
+        if forecasts:
+            self._publish(worker, forecasts)
         self._refits.request(worker)
 
     def _publish(self, worker: Worker, forecasts: list[Forecast]) -> None:
-        self._commits.changed(worker)
-        if forecasts:
-            self._counters.counts["forecasts"] += len(forecasts)
-            self._outbox.publish("forecast", worker.symbol, encode_lines(forecasts))
+        if self._conflates:
+            made, forecasts = len(forecasts), _standing(forecasts)
+            self._counters.counts["conflated"] += made - len(forecasts)
+        self._outbox.publish("forecast", worker.symbol, encode_lines(forecasts))
+        self._counters.counts["forecasts"] += len(forecasts)
+
+    def _regulate(self) -> None:
+        self._behind_fits = min(self._behind_fits, self.backlog_bytes)
+        if self._is_paused != (self.backlog_bytes - self._behind_fits > BACKLOG_PAUSE // (1 + self._is_paused)):
+            self._is_paused = not self._is_paused
+            for source in self._sources:
+                source.pause(self._is_paused)
 
     def go_on(self, worker: Worker, forecasts: list[Forecast]) -> None:
-        """After a swap or a close."""
-        self._publish(worker, forecasts)
-        self._advance(worker)
+        """After a swap, a close or a wait."""
+        if forecasts:
+            self._publish(worker, forecasts)
+        self._advance(worker, self._clock())
+        self._commits.changed(worker)
+        self._regulate()
 
     async def run(self) -> None:
-        """Takes up the backlogs again as the sinks make room."""
+        """Gives the waiting symbols their turns, as the sinks make room."""
         while True:
-            await self._has_stalled.wait()
-            await self._outbox.drain(OUTBOX // 2)
-            self._has_stalled.clear()
-            stalled, self._stalled = self._stalled, {}
-            for worker in stalled:
-                self._advance(worker)
-            await asyncio.sleep(0)
+            while self._ready and self._outbox.size <= self._room:
+                del self._ready[worker := next(iter(self._ready))]
+                self.go_on(worker, [])
+            if self._ready:
+                await self._outbox.drain(self._room // 2)
+                await asyncio.sleep(0)
+            else:
+                self._has_ready.clear()
+                await self._has_ready.wait()
 
     def close_if_due(self, worker: Worker) -> None:
         now = self._clock()

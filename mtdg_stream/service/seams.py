@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager
+from pathlib import Path
 from typing import Literal, NamedTuple, Protocol, TypeVar
 
 from mtdg_stream.messages import Message
@@ -9,8 +10,8 @@ from mtdg_stream.model.kinds import Day
 from mtdg_stream.tasks import Watermark
 
 T = TypeVar("T")
-#: Given a symbol, its next messages (there may be none), their size in bytes, and a receipt or None.
-Take = Callable[[str, list[Message], int, object], None]
+#: Given a symbol, its next messages (there may be none), and a receipt or None.
+Take = Callable[[str, list[Message], object], None]
 
 
 class Source(Protocol):
@@ -23,7 +24,7 @@ class Source(Protocol):
     def pause(self, paused: bool) -> None: ...
 
     def confirm(self, receipts: list[object]) -> None:
-        """What came with these receipts is durable, and need not be given again."""
+        """What came with these receipts is durable, and need not be given again. They come in their order."""
 
     @property
     def is_online(self) -> bool: ...
@@ -34,7 +35,7 @@ class Source(Protocol):
 
 
 class Publication(NamedTuple):
-    """`lines` is JSON, with one or more forecasts, one model or one status. Numbers rise by 1."""
+    """`lines` is JSON: forecasts, each with its line feed, or one model or status. Numbers rise by 1."""
 
     number: int
     kind: Literal["forecast", "model", "status"]
@@ -65,6 +66,13 @@ class Served(NamedTuple):
     document: bytes
 
 
+class Waiting(NamedTuple):
+    """Messages that were confirmed to their source while they waited for a fit or for a sink."""
+
+    number: int
+    messages: list[Message]
+
+
 class StoredSymbol(NamedTuple):
     """`days` are the window and the open day."""
 
@@ -73,10 +81,12 @@ class StoredSymbol(NamedTuple):
     worker: bytes
     days: list[Day]
     served: Served | None
+    waiting: list[Waiting]
 
 
 class SymbolChanges(NamedTuple):
-    """`today` is the open day from its event `start`. `accepted` has the messages to record, by day."""
+    """`today` is the open day from its event `start`. `accepted` has the messages to record, by day.
+    `waiting` adds to the stored backlog, and what is numbered up to `worked_off` can go."""
 
     symbol: str
     engine: bytes
@@ -86,6 +96,8 @@ class SymbolChanges(NamedTuple):
     start: int
     models: Sequence[Served]
     accepted: dict[str, list[Message]]
+    waiting: Sequence[Waiting] = ()
+    worked_off: int = 0
 
 
 class Changes(NamedTuple):
@@ -110,6 +122,8 @@ class Store(Protocol):
 
 class Notebook(Protocol):
     """Where a transport keeps the few values that must last as long as the state."""
+
+    folder: Path
 
     def recall(self, key: str, kind: type[T]) -> T | None: ...
 

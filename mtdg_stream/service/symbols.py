@@ -35,9 +35,7 @@ class Symbols(dict[str, Worker]):
             self.add(stored.symbol).restore(stored)
 
     def admit(self, symbol: str, messages: int) -> Worker | None:
-        """The symbol's worker. If it may have none, its messages are counted as refused."""
-        if worker := self.get(symbol):
-            return worker
+        """A new symbol's worker. If it may have none, its messages are counted as refused."""
         if fault := symbol_fault(symbol):
             self.counters.refuse(symbol, "bad_symbol", fault, messages)
         elif not self.owns(symbol):

@@ -1,7 +1,9 @@
 """One symbol in the service: its engine, the messages that wait for it, and what it has yet to store."""
 
+import time
 from collections import deque
 from dataclasses import dataclass
+from itertools import takewhile
 
 import msgspec
 
@@ -12,7 +14,7 @@ from mtdg_stream.messages import Forecast, Message, encode
 from mtdg_stream.model.kinds import Day
 from mtdg_stream.model.linear import Model
 from mtdg_stream.service.counters import Refuse
-from mtdg_stream.service.seams import Served, Source, StoredSymbol, SymbolChanges
+from mtdg_stream.service.seams import Served, StoredSymbol, SymbolChanges, Waiting
 
 #: A feed is live if its times are this close to the clock. A time further ahead of the clock is refused.
 LIVE, CLOCK_SKEW = 300 * SECOND, 60 * SECOND
@@ -22,20 +24,19 @@ LEAP = 7 * DAY
 
 @dataclass(slots=True)
 class Batch:
-    """The messages of one payload."""
+    """The messages of one payload. It gets a number if it is stored."""
 
     messages: list[Message]
-    size: int
-    source: Source
-    receipt: object
     arrived: float
     taken: int = 0
+    number: int = 0
 
 
 class _Snapshot(msgspec.Struct):
     is_live: bool
     leap: Message | None
     fitted_as: tuple[str, int, int]
+    taken: int = 0  # of the first batch that waits
 
 
 class Worker:
@@ -51,7 +52,7 @@ class Worker:
         self._leap: Message | None = None
         self._closed: list[Day] = []
         self._models: list[Served] = []
-        self._stored = self._day_end = 0
+        self._stored = self._day_end = self._numbered = self._worked_off = 0
 
     def take(self, batch: Batch, now: int, forecasts: list[Forecast]) -> bool:
         """Run a batch's messages through the engine. Returns False if the rest must wait for a fit."""
@@ -90,7 +91,7 @@ class Worker:
     def _push(self, message: Message, forecasts: list[Forecast]) -> bool:
         if is_new_day := message.ts >= self._day_end:
             forecasts += self.close_day()
-            if self._waits_for_fits and self.engine.fit_is_due:
+            if self.waits_for_a_fit:
                 return False
         taken = self._records and self.engine.messages
         forecasts += self.engine.push(message)
@@ -100,14 +101,17 @@ class Worker:
             self._day_end = self.engine.end
         return True
 
+    @property
+    def waits_for_a_fit(self) -> bool:
+        return self._waits_for_fits and self.engine.fit_is_due
+
     def is_overdue(self, now: int) -> bool:
         """Whether the day is still open, though by the clock it has closed."""
         return self.engine.close <= now and self.engine.is_open
 
     def close_day(self) -> list[Forecast]:
-        window = self.engine.window
-        forecasts = self.engine.close_day()
-        if self.engine.window is not window:
+        closes, forecasts = self.engine.closes, self.engine.close_day()
+        if self.engine.closes > closes:
             self._closed.append(self.engine.window[-1])
             self._stored = 0
         return forecasts
@@ -126,9 +130,15 @@ class Worker:
 
     def changes(self) -> SymbolChanges:
         """All that is new since the last call."""
-        start, own = self._stored, msgspec.msgpack.encode(_Snapshot(self.is_live, self._leap, self._fitted_as))
-        days = self._closed, self.engine.today(start), start
-        changes = SymbolChanges(self.symbol, self.engine.snapshot(), own, *days, self._models, self._accepted)
+        new = list(takewhile(lambda batch: not batch.number, reversed(self.backlog)))[::-1]
+        for batch in new:
+            batch.number = self._numbered = self._numbered + 1
+        done, taken = (self.backlog[0].number - 1, self.backlog[0].taken) if self.backlog else (self._numbered, 0)
+        backlog = [Waiting(batch.number, batch.messages) for batch in new], done if done > self._worked_off else 0
+        own = msgspec.msgpack.encode(_Snapshot(self.is_live, self._leap, self._fitted_as, taken))
+        start, self._worked_off = self._stored, done
+        rest = self._closed, self.engine.today(start), start, self._models, self._accepted, *backlog
+        changes = SymbolChanges(self.symbol, self.engine.snapshot(), own, *rest)
         self._closed, self._models, self._accepted, self._stored = [], [], {}, start + len(changes.today.states)
         return changes
 
@@ -136,6 +146,9 @@ class Worker:
         own, engine = msgspec.msgpack.decode(stored.worker, type=_Snapshot), self.engine
         engine.restore(stored.engine, stored.days, Model.from_json(stored.served.document) if stored.served else None)
         self.is_live, self._leap, self.served, self._day_end = own.is_live, own.leap, stored.served, engine.end
-        self._stored = len(engine.today().states)
+        self._stored, self._numbered = len(engine.today().states), max((w.number for w in stored.waiting), default=0)
+        self.backlog += (Batch(messages, time.perf_counter(), number=number) for number, messages in stored.waiting)
+        if self.backlog:
+            self.backlog[0].taken = own.taken
         if own.fitted_as != self._fitted_as:
             engine.refit_now()

@@ -25,8 +25,9 @@ def _to_1(db: sqlite3.Connection) -> None:
 
 
 def _to_2(db: sqlite3.Connection) -> None:
-    """The outbox held MQTT messages, and holds publications for any sink."""
+    """The outbox held MQTT messages, and holds publications for any sink. Messages that wait are stored."""
     db.execute("ALTER TABLE symbols RENAME COLUMN lane TO worker")
+    db.execute("CREATE TABLE backlog (symbol TEXT, number INTEGER, messages BLOB, PRIMARY KEY (symbol, number))")
     for row, blob in db.execute("SELECT rowid, messages FROM outbox").fetchall():
         publications = []
         for number, _, payload, _ in msgspec.msgpack.decode(blob):

@@ -2,6 +2,7 @@
 
 import logging
 import sqlite3
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from itertools import groupby
@@ -13,8 +14,9 @@ import platformdirs
 
 from mtdg_stream.config import Labelling, Storage, nanoseconds, parse_hours
 from mtdg_stream.errors import InputError, MtdgError
+from mtdg_stream.messages import Message
 from mtdg_stream.model.kinds import Day
-from mtdg_stream.service.seams import Changes, Publication, Served, StoredSymbol, SymbolChanges
+from mtdg_stream.service.seams import Changes, Publication, Served, StoredSymbol, SymbolChanges, Waiting
 from mtdg_stream.store import recording
 from mtdg_stream.store.schema import VERSION, migrate
 
@@ -46,6 +48,7 @@ class SqliteStore:
         """A temporary one has no folder, and SQLite removes it at the end."""
         self.folder, self._rules = state_folder(settings), _rules(rules)
         self._path, self._window, self._keep_days = self.folder / "state.sqlite", window, settings.keep_days
+        self._turn = threading.Lock()  # a transport may remember a value during a commit
         self._record = Path(settings.record).expanduser().absolute() if settings.record else None
         with self._reported(), ExitStack() as stack:
             if not is_temporary:
@@ -122,7 +125,7 @@ class SqliteStore:
             return msgspec.json.decode(row[0], type=kind) if row else None
 
     def remember(self, key: str, value: object) -> None:
-        with self._reported(), self._db:
+        with self._reported(), self._turn, self._db:
             self._db.execute("REPLACE INTO meta VALUES (?, ?)", (key, msgspec.json.encode(value).decode()))
 
     def load(self, restore: Callable[[StoredSymbol], None]) -> None:
@@ -136,8 +139,10 @@ class SqliteStore:
                     days.append(Day(date, b"".join(states), b"".join(inputs)))
                 query = "SELECT first_event, id, date, document FROM models WHERE symbol = ? ORDER BY rowid DESC"
                 served = next(map(Served._make, self._db.execute(query + " LIMIT 1", (symbol,)).fetchall()), None)
+                rows = self._db.execute("SELECT number, messages FROM backlog WHERE symbol = ? ORDER BY 1", (symbol,))
+                waiting = [Waiting(number, msgspec.msgpack.decode(blob, type=list[Message])) for number, blob in rows]
                 try:
-                    restore(StoredSymbol(symbol, engine, worker, days, served))
+                    restore(StoredSymbol(symbol, engine, worker, days, served, waiting))
                 except (ValueError, TypeError) as error:
                     raise self.damaged(f"{symbol}: {error}") from None
 
@@ -152,7 +157,7 @@ class SqliteStore:
                 yield from msgspec.msgpack.decode(blob, type=list[Publication])
 
     def commit(self, changes: Changes) -> None:
-        with self._reported():
+        with self._reported(), self._turn:
             folder = self._record
             additions = [a for symbol in changes.symbols for a in recording.additions(folder, symbol)] if folder else []
             with self._db as db:
@@ -179,6 +184,10 @@ class SqliteStore:
                 "INSERT INTO days VALUES (?, ?, ?, ?, ?)",
                 (symbol, today.date, changes.start, today.states, today.inputs),
             )
+        for number, messages in changes.waiting:
+            db.execute("INSERT INTO backlog VALUES (?, ?, ?)", (symbol, number, msgspec.msgpack.encode(messages)))
+        if changes.worked_off:
+            db.execute("DELETE FROM backlog WHERE symbol = ? AND number <= ?", (symbol, changes.worked_off))
         for model in changes.models:
             db.execute("INSERT INTO models VALUES (?, ?, ?, ?, ?)", (symbol, *model))
         if changes.closed:

@@ -17,6 +17,8 @@ _NOT_FINITE = re.compile(rb"(?<=[:,\[\s])-?(?:NaN|nan|Infinity|inf)(?=[,}\]\s])"
 
 
 def _too_deep(payload: bytes) -> bool:
+    if len(payload) < 1000 and payload.count(b"{") + payload.count(b"[") <= MAX_NESTING:
+        return False
     if (
         payload.count(b"[") <= 1
         and payload.count(b"{") <= payload.count(b"},") + 2

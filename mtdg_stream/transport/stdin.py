@@ -74,6 +74,6 @@ class StdinSource:
             named = msgspec.json.decode(line, type=_Named | list[_Named])
             names = {one.symbol or self._only_symbol for one in (named if isinstance(named, list) else [named])}
         if len(names) == 1 and (symbol := names.pop()) is not None:
-            take(symbol, messages, len(line), None)
+            take(symbol, messages, None)
         else:
             self._refuse("bad_symbol", 'a line needs one "symbol", or the service one --symbol', len(messages))

@@ -49,7 +49,7 @@ class VenueSource:
         while True:
             await asyncio.sleep(_RELEASE_SECONDS)
             for symbol, message in self._reorder.release(time.monotonic_ns()):
-                take(symbol, [message], 0, None)
+                take(symbol, [message], None)
 
     async def _listen(self, url: str) -> None:
         """The library echoes the venue's pings. An open socket proves nothing, so silence ends a connection too."""

@@ -1,11 +1,14 @@
 """The service's state as Prometheus metrics."""
 
 from collections.abc import Iterator, Mapping
+from itertools import accumulate
 
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 from mtdg_stream.service.core import Service
+from mtdg_stream.service.counters import Histogram
 
 
 def _family(
@@ -22,13 +25,23 @@ def _family(
     return family
 
 
+def _histogram(name: str, text: str, histogram: Histogram, started: float) -> Iterator[Metric]:
+    bounds = map(floatToGoString, (*histogram.bounds, float("inf")))
+    yield HistogramMetricFamily(name, text, list(zip(bounds, accumulate(histogram.counts), strict=True)), histogram.sum)
+    yield GaugeMetricFamily(f"{name}_created", text, started)
+
+
 class Metrics(Collector):
     """A reading, taken on the event loop, that another thread can turn into text."""
 
     def __init__(self, service: Service) -> None:
         service.outbox.trim()
         monitor, self._status = service.monitor, service.monitor.status()
-        self._histograms = [*service.counters.latency.collect(), *service.counters.fit_seconds.collect()]
+        counters, text = service.counters, "From a payload's arrival to its forecasts being handed to the outputs"
+        self._histograms = [
+            *_histogram("mtdg_latency_seconds", text, counters.latency, counters.started),
+            *_histogram("mtdg_refit_seconds", "Time of a refit", counters.fit_seconds, counters.started),
+        ]
         self._queues = {"feed": service.router.backlog_bytes, "forecasts": service.outbox.size}
         self._connected = monitor.is_online
         self._service, self._watches = service, list(monitor.watches.items())

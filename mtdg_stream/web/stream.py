@@ -47,9 +47,8 @@ class StreamSink:
         for reader in list(self._readers) if publication.kind == "forecast" else ():
             if len(reader.unread) > READER_BUFFER:
                 self._readers.remove(reader)
-                self._counters.counts["slow_subscribers"] += 1
-                self._counters.warn(
-                    "reader", str(reader.request.remote), "has stopped reading /stream, and was cut off"
+                self._counters.report(
+                    "slow_subscribers", str(reader.request.remote), "has stopped reading /stream, and was cut off"
                 )
                 if reader.request.transport:
                     reader.request.transport.abort()

@@ -145,7 +145,7 @@ async def test_100_000_bad_payloads_change_no_forecast_and_do_not_flood_the_log(
 
         def receive(payload):
             messages = payloads.decode(payload, service.symbols["X"].refuse)
-            service.router.take(Unpausable(), "X", messages, len(payload), None)
+            service.router.take(Unpausable(), "X", messages, None)
 
         service.symbols.add("X")
         for k in range(100_000):
@@ -287,12 +287,39 @@ async def test_a_fast_feed_waits_and_a_stalled_subscriber_is_cut_off(serving, mo
 
 
 async def test_a_feed_that_cannot_wait_overflows_and_is_counted(serving, monkeypatch, tmp_path):
-    monkeypatch.setattr(router, "BACKLOG_DROP", 40_000)
+    monkeypatch.setattr(router, "BACKLOG_DROP", 20_000)
+    monkeypatch.setattr(router, "BEHIND_FITS", 20_000)
     async with serving({"fit": ScriptedFit(write(tmp_path, "script", "hang"))}, swap="at-boundary") as (service, _):
         for message in TAPE:
-            service.router.take(Unpausable(), "X", [message], 0, None)
-        assert service.router.backlog_bytes <= 40_400
+            service.router.take(Unpausable(), "X", [message], None)
+        assert service.router.backlog_bytes <= 41_200
         assert service.counters.refused["overflow"] == len(TAPE) - DAY_LENGTH - len(service.symbols["X"].backlog) > 0
+
+
+async def test_a_symbol_that_waits_for_its_fit_holds_up_no_other_and_loses_nothing(
+    serving, mosquitto, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(router, "BACKLOG_PAUSE", 10_000)
+    settings = {"hooks": {"fit": ScriptedFit(write(tmp_path, "script", "hang"))}, "swap": "at-boundary"}
+    async with serving(broker=mosquitto.url, **settings) as (_, listener):
+        send(listener, TAPE, size=1)  # more than the broker's window
+        send(listener, TAPE[:DAY_LENGTH], "OTHER")
+        await until(lambda: offline(TAPE[:DAY_LENGTH], "OTHER")[-1] in listener.forecasts)
+    async with serving(swap="at-boundary") as (_, listener):  # on another broker: the store alone has the rest
+        await until(lambda: offline(TAPE)[-1] in listener.forecasts)
+
+
+@pytest.mark.parametrize("size", [1, 400])
+async def test_conflation_keeps_what_the_score_needs(serving, size):
+    settings = {"model": "book", "swap": "at-boundary"}
+    expected = offline(TAPE, model="book")
+    async with serving(conflate=True, **settings) as (_, listener):
+        send(listener, TAPE, size=size)
+        await until(lambda: listener.count("forecasts") + listener.count("conflated") == len(expected))
+        assert listener.count("conflated") or size == 1
+    assert all(forecast in expected for forecast in listener.forecasts)
+    assert {f["n"]: f for f in listener.forecasts} == {f["n"]: f for f in expected}
+    assert {f["last"]["n"] for f in listener.forecasts if f["last"]} == set(range(expected[-1]["scored"]))
 
 
 async def test_two_instances_share_a_broker(serving, mosquitto, tmp_path):

@@ -106,7 +106,7 @@ async def test_forecasts_that_the_broker_never_got_are_sent_after_a_restart(serv
     async with serving(broker=mosquitto.url) as (service, _):
         mosquitto.stop()
         await until(lambda: not service.outbox.sinks[0].is_online)
-        service.router.take(Unpausable(), "X", TAPE[:100], 0, None)
+        service.router.take(Unpausable(), "X", TAPE[:100], None)
     mosquitto.start()
     async with _.open(), serving(broker=mosquitto.url):
         await until(lambda: by_key(_.forecasts) == by_key(offline(TAPE[:100])))

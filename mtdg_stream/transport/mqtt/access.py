@@ -1,14 +1,17 @@
 """Where a broker is, and what gets a client in."""
 
+import math
 import os
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from mtdg_stream.config import Broker, parse_address
+from mtdg_stream.config import Broker, parse_address, seconds
 from mtdg_stream.errors import InputError
 from mtdg_stream.text import decode
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 @dataclass(frozen=True)
@@ -18,9 +21,13 @@ class Access:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    path: str | None = None  # of a WebSocket
+    version: str | None = None  # None is to find it out
+    keep_alive: int = 60
 
     def __str__(self) -> str:
-        return f"mqtt{'s' if self.tls else ''}://{f'[{self.host}]' if ':' in self.host else self.host}:{self.port}"
+        scheme, host = "ws" if self.path else "mqtt", f"[{self.host}]" if ":" in self.host else self.host
+        return f"{scheme}{'s' if self.tls else ''}://{host}:{self.port}{(self.path or '').partition('?')[0]}"
 
 
 def password_of(settings: Broker) -> str | None:
@@ -51,12 +58,18 @@ def access_to(settings: Broker) -> Access:
         (parts.hostname or "").encode("idna")
     except ValueError:
         parts = None
-    if not parts or parts.scheme not in ("mqtt", "mqtts") or not parts.hostname:
-        raise InputError(f"broker: {url!r} is not an address such as mqtt://127.0.0.1:1883 or mqtts://HOST:8883")
-    if parts.scheme == "mqtt" and (settings.ca_file or settings.cert_file):
-        raise InputError("ca_file and cert_file need an mqtts:// broker")
-    tls = _tls(settings) if parts.scheme == "mqtts" else None
-    return Access(parts.hostname, port or (8883 if tls else 1883), settings.username, password_of(settings), tls)
+    if not parts or parts.scheme not in _PORTS or not parts.hostname:
+        raise InputError(f"broker: {url!r} is not an address such as mqtt://127.0.0.1:1883, or mqtts, ws or wss")
+    tls = _tls(settings) if parts.scheme in ("mqtts", "wss") else None
+    if not tls and (settings.ca_file or settings.cert_file):
+        raise InputError("ca_file and cert_file need an mqtts:// or wss:// broker")
+    version, path = None if settings.mqtt_version == "auto" else str(settings.mqtt_version), None
+    if parts.scheme.startswith("ws"):
+        if version == "5":
+            raise InputError("mqtt_version: over ws:// and wss:// only 3.1.1 is spoken")
+        version, path = "3.1.1", (parts.path or "/mqtt") + (f"?{parts.query}" if parts.query else "")
+    login, keep_alive = (settings.username, password_of(settings)), math.ceil(seconds(settings.keep_alive))
+    return Access(parts.hostname, port or _PORTS[parts.scheme], *login, tls, path, version, min(keep_alive, 65_535))
 
 
 def _tls(settings: Broker) -> ssl.SSLContext:

@@ -3,13 +3,15 @@
 amqtt speaks the protocol. Routing is replaced, because its own queues each message three times without limit
 and forgets what a publisher sent just before it disconnected. Here a message is written to its subscribers
 before it is acknowledged. A feed's publisher waits for the service, and any other reader that falls far
-behind is disconnected.
+behind is disconnected. amqtt's plug-ins can watch messages but not route them, so this overrides its private
+methods, and its version is pinned.
 """
 
 import asyncio
 import hmac
 import ipaddress
 import logging
+import re
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
@@ -28,6 +30,7 @@ for _name in ("amqtt", "transitions"):
     logging.getLogger(_name).setLevel(logging.CRITICAL)
 
 SUBSCRIBER_BUFFER, LARGEST_PACKET = 8 << 20, 32 << 20
+_MQTT_5, _OTHER_VERSION = re.compile(rb"\x10.{1,4}\x00\x04MQTT\x05", re.S), b"\x20\x02\x00\x01"
 
 
 class _Connection(StreamReaderAdapter):  # type: ignore[misc]
@@ -36,6 +39,7 @@ class _Connection(StreamReaderAdapter):  # type: ignore[misc]
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, broker: "_Broker") -> None:
         super().__init__(reader)
         self.writer, self._broker, self._sent_feed = writer, broker, False
+        self._start = b""
 
     async def read(self, n: int = -1) -> bytes:
         if n > LARGEST_PACKET:
@@ -46,7 +50,13 @@ class _Connection(StreamReaderAdapter):  # type: ignore[misc]
             if self._sent_feed:
                 await self._broker.room_for_feed()
                 self._sent_feed = False
-        return bytes(await super().read(n))
+        data = bytes(await super().read(n))
+        if len(self._start) < 16:  # amqtt would take MQTT 5's properties for a client id, and wait for the rest
+            self._start += data
+            if _MQTT_5.match(self._start):
+                self.writer.write(_OTHER_VERSION)
+                raise ConnectionError("not MQTT 3.1.1")
+        return data
 
     def put_nowait(self, message: Any) -> None:
         self._sent_feed = message.topic.startswith(self._broker.feed_prefix)

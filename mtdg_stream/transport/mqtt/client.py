@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import msgspec
 
 from mtdg_stream.config import Broker, load_config
+from mtdg_stream.errors import MtdgError
 from mtdg_stream.messages import BAD_JSON, Forecast
 from mtdg_stream.transport.mqtt.access import Access, access_to
 from mtdg_stream.transport.mqtt.session import Receipt, Session
@@ -15,46 +17,83 @@ from mtdg_stream.transport.mqtt.topics import filters
 
 log = logging.getLogger(__name__)
 
-_UNREAD = 1000  # payloads; beyond that the socket is left unread, and the broker holds the rest
+_UNREAD = 32 << 20  # bytes; beyond that the socket is left unread, and the broker holds the rest if it can
+_BEHIND_BYTES, _BEHIND_SECONDS, _TURN_SECONDS = 100_000, 0.5, 0.02
 _decode = msgspec.json.Decoder(Forecast | list[Forecast]).decode
 
 
-@asynccontextmanager
-async def subscription(settings: Broker, access: Access) -> AsyncIterator[AsyncIterator[Forecast]]:
-    """Subscribed from the start of the block."""
-    unread: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue()
+class Subscription:
+    """Forecasts are numbered, so what a broker or an outage has dropped shows as a jump in `n`, and is logged."""
 
-    def receive(topic: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
-        unread.put_nowait((topic, payload))
-        session.ack(receipt)
-        if unread.qsize() > _UNREAD:
-            session.set_reading(False)
+    def __init__(self, settings: Broker, access: Access) -> None:
+        self._session = Session(access, filters(settings, "forecast"))
+        self._unread: asyncio.Queue[tuple[str, bytes, bool]] = asyncio.Queue()
+        self._unread_bytes, self._was_behind = 0, False
+        self._last: dict[str, tuple[int, int]] = {}
 
-    async def forecasts() -> AsyncIterator[Forecast]:
+    @asynccontextmanager
+    async def open(self) -> AsyncIterator[AsyncIterator[Forecast]]:
+        """Subscribed from the start of the block."""
+        async with self._session.open(self._receive) as session:
+            if session.denied_filters:
+                raise MtdgError(f"the broker at {session.access} denies a subscription to {session.denied_filters[0]}")
+            yield self._forecasts()
+
+    def _receive(self, topic: str, payload: bytes, receipt: Receipt | None, retained: bool) -> None:
+        self._unread.put_nowait((topic, payload, retained))
+        self._unread_bytes += len(payload)
+        self._session.ack(receipt)
+        self._was_behind |= self._unread_bytes > _BEHIND_BYTES and not retained
+        if self._unread_bytes > _UNREAD:
+            self._session.set_reading(False)
+
+    async def _next_payload(self) -> tuple[str, bytes, bool]:
+        if self._unread_bytes < _UNREAD // 2:
+            self._session.set_reading(True)
+        while self._was_behind and self._unread.empty():
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_BEHIND_SECONDS):
+                    return await self._unread.get()
+            self._was_behind = False
+            with suppress(OSError):  # a full queue drops the newest, which only the standing forecast would show
+                await self._session.subscribe_again()
+        return await self._unread.get()
+
+    async def _forecasts(self) -> AsyncIterator[Forecast]:
+        turned = time.monotonic()
         while True:
-            if unread.empty():
-                session.set_reading(True)
-            topic, payload = await unread.get()
+            topic, payload, retained = await self._next_payload()
+            self._unread_bytes -= len(payload)
             try:
                 found = _decode(payload) if payload else []
             except BAD_JSON as error:
                 log.warning("skipped a message on %r that is no forecast: %s", topic, error)
                 continue
             for forecast in found if isinstance(found, list) else [found]:
+                key = forecast.n, forecast.revision
+                last = self._last.get(forecast.symbol)
+                if last and retained and key <= last:
+                    continue
+                if last and (lost := forecast.n - last[0] - 1) > 0:
+                    log.warning(
+                        "%r: lost the forecasts for %d events, from n = %d: this subscriber fell behind or was cut off",
+                        forecast.symbol, lost, last[0] + 1,
+                    )  # fmt: skip
+                self._last[forecast.symbol], given = key, time.monotonic()
                 yield forecast
-
-    session = Session(access, filters(settings, "forecast"))
-    async with session.open(receive):
-        yield forecasts()
+                self._was_behind |= (now := time.monotonic()) - given > _BEHIND_SECONDS
+                if now - turned > _TURN_SECONDS:  # a consumer that never awaits would keep the session from running
+                    await asyncio.sleep(0)
+                    turned = now
 
 
 async def subscribe(*symbols: str, broker: str | None = None, **settings: object) -> AsyncGenerator[Forecast, None]:
     """The forecasts for `symbols`, or for all, starting with those that stand. Reconnects by itself.
 
     Keywords are settings such as `prefix` and `ca_file`, over those in the environment. docs/python.md has
-    an example. Raises MtdgError if the first connection fails.
+    an example. Raises MtdgError if the first connection fails, and logs a warning if forecasts were lost.
     """
     given = load_config(None, broker=broker, symbols=symbols or None, **settings).broker
-    async with subscription(given, access_to(given)) as forecasts:
+    async with Subscription(given, access_to(given)).open() as forecasts:
         async for forecast in forecasts:
             yield forecast

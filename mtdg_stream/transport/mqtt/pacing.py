@@ -8,6 +8,7 @@ from contextlib import suppress
 import msgspec
 
 from mtdg_stream.config import Broker
+from mtdg_stream.errors import MtdgError
 from mtdg_stream.messages import Status
 from mtdg_stream.transport.mqtt.access import Access
 from mtdg_stream.transport.mqtt.session import Receipt, Session
@@ -22,11 +23,20 @@ _STATUS_SECONDS, _PATIENCE_SECONDS = 3, 60
 
 class Pacer:
     def __init__(self, settings: Broker, access: Access, symbols: list[str]) -> None:
-        self.session = Session(access, [f"{status_topic(settings)}/#"])
+        self.session = Session(access, [f"{status_topic(settings)}/#"], report=self._report)
+        self._failure: str | None = None
         self.forecast_until: dict[str, int] = {}
         self._first_look = [*(topic(settings, "forecast", symbol) for symbol in symbols), f"{status_topic(settings)}/#"]
         self._counts: dict[str, tuple[int, int]] = {}  # by service: messages dealt with at first, and now
         self._news, self._is_followed = asyncio.Event(), False
+
+    def _report(self, counter: str, name: str, text: str) -> None:
+        if counter in ("publishes_denied", "oversize"):
+            self._failure = f"{name}: {text}"
+
+    def check(self) -> None:
+        if self._failure:
+            raise MtdgError(self._failure)
 
     def on_status(self, name: str, payload: bytes, receipt: Receipt | None, _: bool) -> None:
         self.session.ack(receipt)

@@ -68,9 +68,11 @@ async def play(
                 due += min(ts - previous, LONGEST_PAUSE) / SECOND / speed
             await asyncio.sleep(max(due - time.monotonic(), 0))
             await pacer.catch_up(sent)
+            pacer.check()
             session.publish(name, payload)
             await session.drain(_QUEUED_BYTES)
             sent, previous = sent + count, ts
             progress("Playing", sent, rows)
         await session.drain()
+        pacer.check()
     return sent

@@ -1,13 +1,19 @@
 """TLS and passwords, against Mosquitto with the shipped production configuration."""
 
 import logging
+import os
+import re
+import shlex
 import shutil
+import signal
 import subprocess
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import pytest
 import trustme
-from harness import CONFIGS, MOSQUITTO, Listener, Mosquitto, numbered, simulated, until
+from harness import CONFIGS, MOSQUITTO, MTDG, Listener, Mosquitto, Process, numbered, simulated, until
 from support import require, send, write
 
 from mtdg_stream import InputError, MtdgError
@@ -53,6 +59,7 @@ def production(tmp_path):
                 key: str(certs / name) for key, name in files.items()
             }
 
+        login.broker = broker
         yield login
 
 
@@ -96,3 +103,32 @@ def test_a_password_in_the_address_is_refused_and_not_shown():
     with pytest.raises(InputError, match="MTDG_PASSWORD") as refusal:
         access_to(load_config(broker="mqtt://me:secret@127.0.0.1").broker)
     assert "secret" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("acl", ["shipped", "first release"])
+async def test_the_unit_the_config_and_the_acl_work_together(production, tmp_path, acl):
+    """Does what systemd would, with the files in another place."""
+    login, unit = production("service"), (CONFIGS / "mtdg.service").read_text()
+    if acl != "shipped":
+        shutil.copy(Path(__file__).parents[2] / "fixtures/format-1/mtdg.acl", tmp_path / "mtdg.acl")
+        production.broker.child.send_signal(signal.SIGHUP)
+    config = (CONFIGS / "service.toml").read_text().replace('broker = "mqtt:', "#").replace(":8080", ":0")
+    config = config.replace("# broker", "broker").replace("mqtts://localhost:8883", login["broker"])
+    config = config.replace("# ca_file", "ca_file").replace("/etc/mosquitto", str(tmp_path))
+    write(tmp_path, "etc/service.toml", config + "".join(f'{k} = "{login[k]}"\n' for k in ("cert_file", "key_file")))
+    write(tmp_path, "etc/password", "secret-service\n")
+    assert "%" not in unit  # the specifier for credentials needs systemd 251
+    for path, place in (("/etc/mtdg", "etc"), ("/var/lib/mtdg", "state"), ("${CREDENTIALS_DIRECTORY}", "credentials")):
+        unit = unit.replace(path, str(tmp_path / place))
+    values = partial(re.findall, string=unit, flags=re.M)
+    for name, source in values("^LoadCredential=(.*?):(.*)"):
+        write(tmp_path / "credentials", name, Path(source).read_bytes())
+    command = values("^ExecStart=(.*)")[0].replace("/opt/mtdg/.venv/bin/mtdg", shlex.join(MTDG))
+    environment = os.environ | dict(values("^Environment=(MTDG_.*?)=(.*)"))
+    feed, reader = (Listener(access_to(load_config(**production(user)).broker)) for user in ("feed", "reader"))
+    with Process(shlex.split(command), tmp_path / "log", env=environment) as service:
+        async with feed.open(), reader.open():
+            await until(lambda: reader.status.get("state") == "online" or service.child.poll())
+            send(feed, TAPE)
+            await until(lambda: reader.count("messages") == len(TAPE) or service.child.poll())
+            assert reader.forecasts[-1]["n"] == 10 and not reader.status["alarms"], service.log
