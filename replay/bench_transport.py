@@ -14,7 +14,8 @@ from measure import Row
 
 from mtdg_stream.config import DAY
 from mtdg_stream.messages import Trade, encode
-from mtdg_stream.transport.mqtt.session import Receipt, Session
+from mtdg_stream.transport.mqtt.link import Receipt
+from mtdg_stream.transport.mqtt.session import Session
 
 _PINGS, _TURNS, _REFITS, _ARRAY = 400, 8, 6, 500
 

@@ -19,7 +19,8 @@ from mtdg_stream.messages import Columns, Message
 from mtdg_stream.model.mle import paper_model
 from mtdg_stream.tapes.simulated import simulated_days
 from mtdg_stream.transport.mqtt.access import Access
-from mtdg_stream.transport.mqtt.session import Receipt, Session
+from mtdg_stream.transport.mqtt.link import Receipt
+from mtdg_stream.transport.mqtt.session import Session
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin")
@@ -93,11 +94,11 @@ class Mosquitto(Process):
         super().__init__([MOSQUITTO, "-c", str(config)], config.with_suffix(".log"))
 
     def start(self) -> None:
+        starts = self.log.count(" running\n") if self.log_path.exists() else 0
         super().start()
         while self.child.poll() is None:
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", self.port)) == 0:
-                    return
+            if self.log.count(" running\n") > starts:
+                return
             time.sleep(0.005)
         raise RuntimeError(f"Mosquitto did not start: {self.log}")
 

@@ -8,7 +8,7 @@ The daily fit and the learning during the day take the same gradient step.
 import numpy as np
 from numpy.typing import NDArray
 
-from mtdg_stream.jit import jit_simd
+from mtdg_stream.jit import dot, jit_apart
 from mtdg_stream.model.kernels import States
 
 Singles = NDArray[np.float32]
@@ -25,14 +25,11 @@ _FIT_RATE, _DECAY, _EPOCHS = 0.01, 0.003, 8
 _DIRECT_SHARE = 0.2  # of the rate, for the weights that lead straight to the outputs
 
 
-@jit_simd
+@jit_apart
 def forward(weights: Singles, x: Singles, hidden: Singles) -> tuple[float, float, float, float]:
     """The four probabilities. Leaves the units' activations in `hidden`."""
     for unit in range(4 + HIDDEN):
-        total = np.float32(0)
-        for i in range(INPUTS):
-            total += weights[unit, i] * x[i]
-        hidden[unit] = total
+        hidden[unit] = dot(weights[unit], x, INPUTS)
     z0, z1, z2, z3 = x[0] + hidden[0], x[1] + hidden[1], x[2] + hidden[2], x[3] + hidden[3]
     for unit in range(4, 4 + HIDDEN):
         active = max(hidden[unit], np.float32(0))
@@ -46,7 +43,7 @@ def forward(weights: Singles, x: Singles, hidden: Singles) -> tuple[float, float
     return e0 * scale, e1 * scale, e2 * scale, e3 * scale
 
 
-@jit_simd
+@jit_apart
 def learn(weights: Singles, x: Singles, hidden: Singles, outcome: int, rate: float, decay: float) -> None:
     """One step down the gradient of the log loss."""
     probs = forward(weights, x, hidden)
@@ -68,7 +65,7 @@ def learn(weights: Singles, x: Singles, hidden: Singles, outcome: int, rate: flo
                 weights[unit, i] = keep * weights[unit, i] + step * x[i]
 
 
-@jit_simd
+@jit_apart
 def _epoch(
     weights: Singles, hidden: Singles, rows: Singles, outcomes: States, picks: np.ndarray, rates: np.ndarray
 ) -> None:

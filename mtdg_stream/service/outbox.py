@@ -13,8 +13,8 @@ class Outbox:
         """What the last run left undelivered goes first, numbered on from there."""
         self.sinks, self.size, self.sent = sinks, 0, left_over[-1].number if left_over else 0
         self._kept: deque[Publication] = deque()
-        for _, kind, symbol, lines in left_over:
-            self.publish(kind, symbol, lines)
+        for publication in left_over:
+            self.publish(publication.kind, publication.symbol, publication.lines)
 
     def publish(self, kind: Literal["forecast", "model", "status"], symbol: str, lines: bytes) -> None:
         self.sent += 1

@@ -60,56 +60,60 @@ class Router:
             return
         if messages and (worker := self._symbols.get(symbol) or self._symbols.admit(symbol, len(messages))):
             worker.heard_at = now = self._clock()
-            if not source.can_pause and self.backlog_bytes - self._behind_fits > BACKLOG_DROP:
-                self._counters.refuse(symbol, "overflow", "the feed is too far ahead of the service", len(messages))
-            else:
-                worker.backlog.append(Batch(messages, time.perf_counter()))
-                self.backlog_bytes += _size(messages)
-                if self._conflates:  # all that has arrived comes first
-                    self._queue(worker)
-                else:
-                    self._advance(worker, now)
-                if worker.backlog:
-                    if worker.waits_for_a_fit:
-                        self._behind_fits = min(self._behind_fits + _size(messages), BEHIND_FITS)
-                    self._regulate()
-                self._commits.changed(worker)
+            batch, is_next = Batch(messages, time.perf_counter()), not (worker.backlog or self._conflates)
+            if not (is_next and self._outbox.size <= self._room and self._work(worker, batch, now, None)):
+                self._hold(worker, batch, source.can_pause)
+            if worker.engine.fit_is_due:
+                self._refits.request(worker)
+            self._commits.changed(worker)
         self._commits.dealt_with(source, receipt)
+
+    def _hold(self, worker: Worker, batch: Batch, can_pause: bool) -> None:
+        if not can_pause and self.backlog_bytes - self._behind_fits > BACKLOG_DROP:
+            lost = len(batch.messages) - batch.taken
+            self._counters.refuse(worker.symbol, "overflow", "the feed is too far ahead of the service", lost)
+            return
+        worker.backlog.append(batch)
+        self.backlog_bytes += _size(batch.messages)
+        if worker.waits_for_a_fit:
+            self._behind_fits = min(self._behind_fits + _size(batch.messages), BEHIND_FITS)
+        else:
+            self._queue(worker)
+        self._regulate()
 
     def _queue(self, worker: Worker) -> None:
         self._ready[worker] = None
         self._has_ready.set()
 
-    def _advance(self, worker: Worker, now: int) -> None:
-        """Work through a backlog until it is empty, or must wait for a fit or for a sink."""
-        backlog, forecasts = worker.backlog, list[Forecast]()
-        while backlog and self.is_taking:
-            if self._outbox.size > self._room:
-                self._queue(worker)
-                break
-            batch = backlog[0]
-            try:
-                if not worker.take(batch, now, forecasts):
-                    break
-            except Exception as error:  # one symbol's fault never stops another
-                worker.refuse("fault", repr(error))
-                batch.taken += 1
-                continue
-            if forecasts and (not self._conflates or len(forecasts) > _CONFLATED_AT_ONCE):
-                self._publish(worker, forecasts)
-                forecasts = []
-            self.backlog_bytes -= _size(backlog.popleft().messages)
+    def _work(self, worker: Worker, batch: Batch, now: int, held: list[Forecast] | None) -> bool:
+        """Forecasts go out at once, or else to `held`. Returns False if the rest must wait for a fit."""
+        forecasts: list[Forecast] = [] if held is None else held
+        is_done = worker.take(batch, now, forecasts)
+        if forecasts and held is None:
+            self._outbox.publish("forecast", worker.symbol, encode_lines(forecasts))
+            self._counters.counts["forecasts"] += len(forecasts)
+        if is_done:
             self._counters.latency.observe(time.perf_counter() - batch.arrived)
             if worker.is_live and batch.messages[-1].ts < now - CLOSE_GRACE and worker.is_overdue(now):
                 self._behind_at = now
-        if forecasts:
-            self._publish(worker, forecasts)
+        return is_done
+
+    def _advance(self, worker: Worker, now: int) -> None:
+        """Work through a backlog until it is empty, or must wait for a fit or for a sink."""
+        backlog, held = worker.backlog, list[Forecast]() if self._conflates else None
+        while backlog and self.is_taking:
+            if self._outbox.size > self._room or (held and len(held) > _CONFLATED_AT_ONCE):
+                self._queue(worker)
+                break
+            if not self._work(worker, backlog[0], now, held):
+                break
+            self.backlog_bytes -= _size(backlog.popleft().messages)
+        if held:
+            self._publish(worker, standing := _standing(held))
+            self._counters.counts["conflated"] += len(held) - len(standing)
         self._refits.request(worker)
 
     def _publish(self, worker: Worker, forecasts: list[Forecast]) -> None:
-        if self._conflates:
-            made, forecasts = len(forecasts), _standing(forecasts)
-            self._counters.counts["conflated"] += made - len(forecasts)
         self._outbox.publish("forecast", worker.symbol, encode_lines(forecasts))
         self._counters.counts["forecasts"] += len(forecasts)
 

@@ -5,6 +5,8 @@ from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol, TypeVar
 
+from msgspec import Struct
+
 from mtdg_stream.messages import Message
 from mtdg_stream.model.kinds import Day
 from mtdg_stream.tasks import Watermark
@@ -34,7 +36,7 @@ class Source(Protocol):
         """Whether it has given all that it knows to have been sent."""
 
 
-class Publication(NamedTuple):
+class Publication(Struct, array_like=True, gc=False):
     """`lines` is JSON: forecasts, each with its line feed, or one model or status. Numbers rise by 1."""
 
     number: int

@@ -2,7 +2,6 @@
 
 import time
 from collections import deque
-from dataclasses import dataclass
 from itertools import takewhile
 
 import msgspec
@@ -22,8 +21,7 @@ LIVE, CLOCK_SKEW = 300 * SECOND, 60 * SECOND
 LEAP = 7 * DAY
 
 
-@dataclass(slots=True)
-class Batch:
+class Batch(msgspec.Struct, gc=False):
     """The messages of one payload. It gets a number if it is stored."""
 
     messages: list[Message]
@@ -61,21 +59,32 @@ class Worker:
             if self._waits_for_fits and engine.fit_is_due:
                 return False
             message = messages[batch.taken]
-            if message.ts > latest:
-                self.refuse(
-                    "future",
-                    f"ts {message.ts} is {(message.ts - now) / SECOND:,.0f} s in the future by this machine's clock",
-                )
-            elif self._leap and message.ts >= self._leap.ts and message != self._leap:
-                if not self._push(self._leap, forecasts):
+            try:
+                if message.ts < self._day_end and message.ts <= latest and not (self._leap or self._records):
+                    forecasts += engine.push(message)  # nearly always
+                    self.is_live = self.is_live or message.ts > now - LIVE
+                elif not self._take_with_care(message, now, forecasts):
                     return False
-                self._leap = None
-                continue
-            elif (self._leap is None and message.ts < self._day_end) or self._is_credible(message, now):
-                if not self._push(message, forecasts):
-                    return False
-                self.is_live = self.is_live or message.ts > now - LIVE
+            except Exception as error:  # one symbol's fault never stops another
+                self.refuse("fault", repr(error))
             batch.taken += 1
+        return True
+
+    def _take_with_care(self, message: Message, now: int, forecasts: list[Forecast]) -> bool:
+        if message.ts > now + CLOCK_SKEW:
+            ahead = (message.ts - now) / SECOND
+            self.refuse("future", f"ts {message.ts} is {ahead:,.0f} s in the future by this machine's clock")
+            return True
+        if self._leap and message.ts >= self._leap.ts and message != self._leap:
+            if not self._push(self._leap, forecasts):
+                return False
+            self._leap = None
+            if self.waits_for_a_fit:
+                return False
+        if (self._leap is None and message.ts < self._day_end) or self._is_credible(message, now):
+            if not self._push(message, forecasts):
+                return False
+            self.is_live = self.is_live or message.ts > now - LIVE
         return True
 
     def _is_credible(self, message: Message, now: int) -> bool:

@@ -12,6 +12,7 @@ MAX_PAYLOAD, MAX_NESTING = 4 << 20, 16
 
 _decode = msgspec.json.Decoder(Message | list[Message]).decode
 _decode_one = msgspec.json.Decoder(Message).decode
+_BRACKET, _BRACE = b"[{"
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.S)
 _NOT_FINITE = re.compile(rb"(?<=[:,\[\s])-?(?:NaN|nan|Infinity|inf)(?=[,}\]\s])")
 
@@ -31,6 +32,11 @@ def _too_deep(payload: bytes) -> bool:
 
 
 def decode(payload: bytes, refuse: Refuse) -> list[Message]:
+    if len(payload) < 500 and _BRACKET not in payload and payload.rfind(_BRACE) == 0:  # flat, as nearly always
+        try:
+            return [_decode_one(payload)]
+        except BAD_JSON:
+            pass
     if len(payload) > MAX_PAYLOAD:
         refuse("too_large", f"a payload of {len(payload):,} bytes is above the limit of {MAX_PAYLOAD:,}")
         return []

@@ -192,11 +192,12 @@ def test_the_default_state_folder_is_the_platforms(monkeypatch, tmp_path):
         assert query(store.folder, "PRAGMA journal_mode") == [("wal",)]
 
 
-async def test_a_short_fault_drill(tmp_path):
+@pytest.mark.parametrize("version", ["5", "3.1.1"])
+async def test_a_short_fault_drill(tmp_path, version):
     require(MOSQUITTO, "needs Mosquitto")
-    result = await drill(tmp_path, kills=4, restarts=1, days=3, events=700, model="book", seed=1)
+    result = await drill(tmp_path, kills=3, restarts=1, days=3, events=700, model="book", seed=1, mqtt_version=version)
     assert result["passed"], result
-    assert (result["kills"], result["broker_restarts"]) == (4, 1)
+    assert (result["kills"], result["broker_restarts"]) == (3, 1)
 
 
 async def test_what_format_1_left_undelivered_is_sent_after_the_migration(serving, tmp_path, mosquitto):

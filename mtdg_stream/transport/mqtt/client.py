@@ -12,13 +12,14 @@ from mtdg_stream.config import Broker, load_config
 from mtdg_stream.errors import MtdgError
 from mtdg_stream.messages import BAD_JSON, Forecast
 from mtdg_stream.transport.mqtt.access import Access, access_to
-from mtdg_stream.transport.mqtt.session import Receipt, Session
+from mtdg_stream.transport.mqtt.link import Receipt
+from mtdg_stream.transport.mqtt.session import Session
 from mtdg_stream.transport.mqtt.topics import filters
 
 log = logging.getLogger(__name__)
 
 _UNREAD = 32 << 20  # bytes; beyond that the socket is left unread, and the broker holds the rest if it can
-_BEHIND_BYTES, _BEHIND_SECONDS, _TURN_SECONDS = 100_000, 0.5, 0.02
+_BURST, _BEHIND_SECONDS, _TURN_SECONDS = 100, 0.5, 0.02
 _decode = msgspec.json.Decoder(Forecast | list[Forecast]).decode
 
 
@@ -28,7 +29,7 @@ class Subscription:
     def __init__(self, settings: Broker, access: Access) -> None:
         self._session = Session(access, filters(settings, "forecast"))
         self._unread: asyncio.Queue[tuple[str, bytes, bool]] = asyncio.Queue()
-        self._unread_bytes, self._was_behind = 0, False
+        self._unread_bytes, self._unchecked, self._was_behind = 0, 0, False
         self._last: dict[str, tuple[int, int]] = {}
 
     @asynccontextmanager
@@ -43,7 +44,8 @@ class Subscription:
         self._unread.put_nowait((topic, payload, retained))
         self._unread_bytes += len(payload)
         self._session.ack(receipt)
-        self._was_behind |= self._unread_bytes > _BEHIND_BYTES and not retained
+        self._unchecked += not retained
+        self._was_behind |= self._unchecked > _BURST + 4 * len(self._last)
         if self._unread_bytes > _UNREAD:
             self._session.set_reading(False)
 
@@ -54,7 +56,7 @@ class Subscription:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_BEHIND_SECONDS):
                     return await self._unread.get()
-            self._was_behind = False
+            self._was_behind, self._unchecked = False, 0
             with suppress(OSError):  # a full queue drops the newest, which only the standing forecast would show
                 await self._session.subscribe_again()
         return await self._unread.get()

@@ -8,7 +8,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import cast
 
 from mtdg_stream.config import Broker
@@ -19,11 +19,11 @@ from mtdg_stream.tasks import background
 from mtdg_stream.transport import payloads
 from mtdg_stream.transport.mqtt.access import Access, access_to
 from mtdg_stream.transport.mqtt.identity import client_id_of, home_of
-from mtdg_stream.transport.mqtt.link import Terms
-from mtdg_stream.transport.mqtt.session import Receipt, Session, new_client_id
+from mtdg_stream.transport.mqtt.link import Receipt, Terms
+from mtdg_stream.transport.mqtt.session import Session, new_client_id
 from mtdg_stream.transport.mqtt.topics import filters, status_topic, symbol_of, topic
 
-_ARRAY = 1000
+_ARRAY, _ROUTES = 1000, 1 << 15
 #: For this long a session that may be another's acknowledges nothing. Its owner would take it back by then.
 PROBATION_SECONDS = 2
 
@@ -39,7 +39,7 @@ class MqttSource:
         self._expects_session, stale = bool(earlier and settings.broker), sorted({*earlier} - {*self._filters})
         self._session = new_session(self._filters, persistent=True, stale_filters=stale, on_connect=self._connected)
         self._held: list[object] | None = [] if is_in_doubt else None
-        self._route = lru_cache(1 << 15)(self._route_of)
+        self._routes: dict[str, tuple[str, Refuse]] = {}
 
     def _connected(self, terms: Terms) -> None:
         self._counters.counts["broker_reconnects"] += self._session.connections > 1
@@ -54,7 +54,7 @@ class MqttSource:
     @asynccontextmanager
     async def open(self, take: Take) -> AsyncIterator[None]:
         def receive(name: str, payload: bytes, receipt: Receipt | None, retained: bool) -> None:
-            symbol, refuse = self._route(name)
+            symbol, refuse = self._routes.get(name) or self._route(name)
             if retained:  # it would come again at every subscription
                 refuse("retained", "a retained message on a feed topic is stale")
             take(symbol, [] if retained else payloads.decode(payload, refuse), receipt)
@@ -63,8 +63,10 @@ class MqttSource:
             self._notes.remember("filters", self._filters)
             yield
 
-    def _route_of(self, name: str) -> tuple[str, Refuse]:
-        return (symbol := symbol_of(name)), partial(self._counters.refuse, symbol)
+    def _route(self, name: str) -> tuple[str, Refuse]:
+        if len(self._routes) > _ROUTES:
+            self._routes.clear()
+        return self._routes.setdefault(name, (symbol := symbol_of(name), partial(self._counters.refuse, symbol)))
 
     async def _probation(self) -> None:
         if self._held is not None:
@@ -95,23 +97,31 @@ class MqttSource:
     has_caught_up = is_online
 
 
+def _arrays(texts: list[bytes]) -> list[bytes]:
+    return [b"[%s]" % b",".join(texts[k : k + _ARRAY]) for k in range(0, len(texts), _ARRAY)]
+
+
 class MqttSink:
     def __init__(self, settings: Broker, new_session: partial[Session]) -> None:
         will = status_topic(settings), b'{"state":"offline"}'
         self._batch, self._session = settings.batch, new_session(will=will, on_connect=self._publish_again)
         self.delivered, self.open = self._session.delivered, self._session.open
-        self._topic = lru_cache(None)(lambda kind, symbol: topic(settings, kind, symbol) if symbol else will[0])
+        self._settings, self._forecast_topics = settings, dict[str, str]()
         self._retained: dict[str, bytes] = {}
 
     def send(self, publication: Publication) -> None:
-        number, kind, symbol, lines = publication
-        name, texts = self._topic(kind, symbol), lines.splitlines()
-        if self._batch and kind == "forecast":
-            texts = [b"[%s]" % b",".join(texts[k : k + _ARRAY]) for k in range(0, len(texts), _ARRAY)]
+        symbol, texts = publication.symbol, publication.lines.splitlines()
+        if publication.kind != "forecast":
+            name = topic(self._settings, publication.kind, symbol) if symbol else status_topic(self._settings)
+        else:
+            if not (name := self._forecast_topics.get(symbol, "")):
+                name = self._forecast_topics[symbol] = topic(self._settings, "forecast", symbol)
+            if self._batch:
+                texts = _arrays(texts)
         for text in texts:
             self._session.publish(name, text, True)
         self._retained[name] = text
-        self._session.mark(number)
+        self._session.mark(publication.number)
 
     def _publish_again(self, _: Terms) -> None:
         """The broker may have lost what it retained, and has published the last will."""

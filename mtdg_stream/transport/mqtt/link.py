@@ -32,8 +32,10 @@ class TakenOver(ConnectionError):
     pass
 
 
-#: Given the topic, the payload, the packet id (None at QoS 0), and whether this is an old, retained message.
-OnMessage = Callable[[str, bytes, int | None, bool], None]
+#: A link and a packet id. QoS 0 has none.
+Receipt = tuple["Link", int]
+#: Given the topic, the payload, the receipt, and whether this is an old, retained message.
+OnMessage = Callable[[str, bytes, Receipt | None, bool], None]
 #: Given the packet id of a publish, and the broker's reason if it denied it.
 OnAnswer = Callable[[int, str | None], None]
 

@@ -79,9 +79,8 @@ class Link311:
             logged_in(client, data, flags, *rest)  # type: ignore[misc, arg-type]
 
         def on_message(_: Paho, __: object, message: MQTTMessage) -> None:
-            self._on_message(
-                message.topic, bytes(message.payload), message.mid if message.qos else None, message.retain
-            )
+            receipt = (self, message.mid) if message.qos else None
+            self._on_message(message.topic, bytes(message.payload), receipt, message.retain)
 
         def on_socket_open(_: Paho, __: object, sock: "SocketLike") -> None:
             soon(self._opened, sock)

@@ -12,6 +12,8 @@ from mtdg_stream.transport.mqtt.link import TIMEOUT, Hello, OnAnswer, OnMessage,
 
 _FOR_EVER = 2**32 - 1  # without an expiry interval, the broker would queue nothing
 _IN_FLIGHT = 1024
+#: To be woken for each acknowledgement would delay the next forecast. A link that only publishes collects a few.
+_DEAF_SECONDS = 0.01
 _QOS_0, _QOS_1 = mqtt5.QoS.AT_MOST_ONCE, mqtt5.QoS.AT_LEAST_ONCE
 _PUBLISH, _PUBACK, _FAILURE = 3, 4, 0x80
 
@@ -30,7 +32,9 @@ class Link5(asyncio.Protocol):
         self._requests: dict[int, asyncio.Future[mqtt5.Packet]] = {}  # by packet id; the login's is 0
         self._in_use, self._id, self._qos = set[int](), 0, 1
         self._has_heard = self._is_reading = True
-        self._is_answering = False
+        self._is_answering = self._has_subscribed = False
+        self._deaf: asyncio.TimerHandle | None = None
+        self._few = 0
 
     @asynccontextmanager
     async def connect(self, hello: Hello) -> AsyncIterator[Terms]:
@@ -52,6 +56,7 @@ class Link5(asyncio.Protocol):
             self._qos = min(int(answer.max_qos), 1)
             pings = asyncio.create_task(self._ping(answer.server_keep_alive or self._access.keep_alive))
             in_flight, largest = min(answer.receive_max, _IN_FLIGHT), answer.max_packet_size or 1 << 28
+            self._few = min(in_flight // 2, 10)
             yield Terms(answer.session_present, in_flight, largest, self._qos, answer.retain_available)
         finally:
             if pings:
@@ -100,6 +105,8 @@ class Link5(asyncio.Protocol):
         self._end(TimeoutError("it does not answer pings"))
 
     async def subscribe(self, filters: Sequence[str]) -> list[bool]:
+        self._listen()
+        self._has_subscribed = True
         wanted = [mqtt5.TopicFilter(name, max_qos=_QOS_1, retain_as_published=False) for name in filters]
         answer = await self._request(number := self._new_id(), mqtt5.SubscribePacket(number, wanted).write())
         return [int(code) < _FAILURE for code in cast(mqtt5.SubAckPacket, answer).reason_codes]
@@ -111,14 +118,24 @@ class Link5(asyncio.Protocol):
         number = self._new_id()
         if self._qos:
             packet = mqtt5.PublishPacket(topic, payload, qos=_QOS_1, retain=retain, packet_id=number).write()
-            if len(self._in_use) == 1 and not self._unsent and self._transport and not self._transport.is_closing():
-                self._transport.write(packet)  # a lone one waits for no company
-            else:
+            if len(self._in_use) > self._few or self._unsent or not self._transport or self._transport.is_closing():
                 self._write(packet)
+                self._listen()
+            else:
+                self._transport.write(packet)  # on a calm feed it waits for no company
+                if not self._deaf and not self._has_subscribed:
+                    self._transport.pause_reading()
+                    self._deaf = self._loop.call_later(_DEAF_SECONDS, self._listen)
         else:
             self._write(mqtt5.PublishPacket(topic, payload, retain=retain).write())
             self._loop.call_soon(self._answered, number, None)
         return number
+
+    def _listen(self) -> None:
+        if self._deaf and self._transport:
+            self._deaf.cancel()
+            self._deaf = None
+            self._transport.resume_reading()
 
     def ack(self, packet_id: int) -> None:
         self._write(mqtt5.PubAckPacket(packet_id).write())
@@ -185,15 +202,19 @@ class Link5(asyncio.Protocol):
                 self._salvage(view[0], view[start:size], error)
             else:
                 if type(packet) is mqtt5.PublishPacket:
-                    self._on_message(packet.topic, packet.payload, packet.packet_id, packet.retain)
+                    number = packet.packet_id
+                    self._on_message(packet.topic, packet.payload, (self, number) if number else None, packet.retain)
                 elif type(packet) is mqtt5.PubAckPacket:
                     reason = packet.reason_code
                     self._answered(packet.packet_id, _words(reason) if int(reason) >= _FAILURE else None)
                 else:
                     self._take_other(packet)
+            if size == len(view):
+                break
             view = view[size:]
         self._is_answering = False
-        self._flush()
+        if self._unsent:
+            self._flush()
 
     def _take_other(self, packet: mqtt5.Packet) -> None:
         if isinstance(packet, mqtt5.DisconnectPacket):
@@ -213,7 +234,7 @@ class Link5(asyncio.Protocol):
             packet_id = int.from_bytes(body[end : end + 2]) if first & 6 else None
             properties = body[end + 2 * bool(packet_id) - 1 :]  # their length is written like a packet's
             topic, payload = bytes(body[2:end]).decode(errors="replace"), bytes(properties[_bounds(properties)[1] :])
-            self._on_message(topic, payload, packet_id, bool(first & 1))
+            self._on_message(topic, payload, (self, packet_id) if packet_id else None, bool(first & 1))
         else:
             self._end(ConnectionError(f"it sent what is not MQTT 5: {error}"))
 

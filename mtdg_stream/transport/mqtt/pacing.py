@@ -11,7 +11,8 @@ from mtdg_stream.config import Broker
 from mtdg_stream.errors import MtdgError
 from mtdg_stream.messages import Status
 from mtdg_stream.transport.mqtt.access import Access
-from mtdg_stream.transport.mqtt.session import Receipt, Session
+from mtdg_stream.transport.mqtt.link import Receipt
+from mtdg_stream.transport.mqtt.session import Session
 from mtdg_stream.transport.mqtt.topics import status_topic, symbol_of, topic
 
 log = logging.getLogger(__name__)

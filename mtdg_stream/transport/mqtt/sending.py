@@ -5,9 +5,9 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from itertools import chain
-from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from mtdg_stream.tasks import Watermark
 from mtdg_stream.transport.mqtt.link import Link, Terms
@@ -21,7 +21,7 @@ _NO_CAP = 1 << 28
 _STRIKES, _CAP_SECONDS = 3, 3600
 
 
-class Outgoing(NamedTuple):
+class Outgoing(msgspec.Struct, gc=False):
     mark: int
     topic: str
     payload: bytes
@@ -47,8 +47,12 @@ class Sending:
     def publish(self, topic: str, payload: bytes, retain: bool = False) -> None:
         """Never waits. The caller keeps `queued_bytes` within bounds."""
         self.queued_bytes += len(payload)
-        self._waiting.append(Outgoing(self._mark, topic, payload, retain))
-        self._send()
+        message = Outgoing(self._mark, topic, payload, retain and self._retains)
+        if self._link and not self._waiting and len(self._flying) < self._window and len(payload) <= self._passes:
+            self._flying[self._link.publish(topic, payload, message.retain)] = message
+        else:
+            self._waiting.append(message)
+            self._send()
 
     def mark(self, number: int) -> None:
         """`delivered` rises to `number` once the broker has answered all that has been published so far."""
@@ -96,7 +100,8 @@ class Sending:
         elif self.denied:
             self.denied.pop(message.topic, None)
         self.queued_bytes -= len(message.payload)
-        self._send()
+        if self._waiting:
+            self._send()
         self._note_progress()
 
     def _note_progress(self) -> None:
@@ -123,13 +128,13 @@ class Sending:
         self.queued_bytes -= len(message.payload)
         parts = msgspec.json.decode(message.payload, type=list[msgspec.Raw]) if message.payload[:1] == b"[" else []
         for half in (parts[len(parts) // 2 :], parts[: len(parts) // 2]) if len(parts) > 1 else ():
-            self._waiting.appendleft(message._replace(payload=msgspec.json.encode(half)))
+            self._waiting.appendleft(replace(message, payload=msgspec.json.encode(half)))
             self.queued_bytes += len(self._waiting[0].payload)
         if len(parts) <= 1:
             text = f"left out a message of {_size(message):,} bytes: the broker takes about {self._cap:,} at most"
             self._report("oversize", message.topic, text)
             if message.retain and message.payload:  # an older one would pass for the current one
-                self._waiting.appendleft(message._replace(payload=b""))
+                self._waiting.appendleft(replace(message, payload=b""))
             self._note_progress()
 
 

@@ -9,17 +9,13 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from mtdg_stream.errors import MtdgError
 from mtdg_stream.tasks import backoff
 from mtdg_stream.transport.mqtt.access import Access
-from mtdg_stream.transport.mqtt.link import Hello, Link, OtherVersion, TakenOver, Terms
+from mtdg_stream.transport.mqtt.link import Hello, Link, OnMessage, OtherVersion, Receipt, TakenOver, Terms
 from mtdg_stream.transport.mqtt.link5 import Link5
 from mtdg_stream.transport.mqtt.link311 import Link311
 from mtdg_stream.transport.mqtt.sending import Report, Sending
 
 log = logging.getLogger(__name__)
 
-#: What `Session.ack` takes. QoS 0 has none.
-Receipt = tuple[Link, int]
-#: Given the topic, the payload, the receipt, and whether this is an old, retained message.
-Receiver = Callable[[str, bytes, Receipt | None, bool], None]
 _FILTERS = 8  # in one request: AWS IoT takes no more
 #: Not every broker says that a session was taken over. It shows as this many connections in a row that end soon.
 _QUICK_ENDS, _QUICK_SECONDS = 3, 3
@@ -61,7 +57,7 @@ class Session(Sending):
         self._is_reading = True
 
     @asynccontextmanager
-    async def open(self, receive: Receiver = lambda *_: None) -> AsyncIterator["Session"]:
+    async def open(self, receive: OnMessage = lambda *_: None) -> AsyncIterator["Session"]:
         """Connect, or raise MtdgError. After that, a lost connection is made again for as long as it takes."""
         task, first = asyncio.create_task(self._stay_connected(receive)), asyncio.create_task(self.connected.wait())
         try:
@@ -75,7 +71,7 @@ class Session(Sending):
                 task.cancel()
                 await asyncio.wait([task], timeout=2)
 
-    async def _stay_connected(self, receive: Receiver) -> None:
+    async def _stay_connected(self, receive: OnMessage) -> None:
         failures, quick_ends, clock, earlier = 0, 0, asyncio.get_running_loop().time, self.connections
         while True:
             since = None
@@ -103,24 +99,20 @@ class Session(Sending):
             await asyncio.sleep(backoff(max(failures, quick_ends)))
             failures += 1
 
-    async def _connect(self, stack: AsyncExitStack, receive: Receiver) -> tuple[Link, Terms]:
+    async def _connect(self, stack: AsyncExitStack, receive: OnMessage) -> tuple[Link, Terms]:
         """MQTT 5 first, unless 3.1.1 is what worked last. A client that has failed once can keep failing, so each
         attempt gets its own."""
-
-        def on_message(topic: str, payload: bytes, packet_id: int | None, retained: bool) -> None:
-            receive(topic, payload, (link, packet_id) if packet_id else None, retained)
-
         link: Link
         worked, self.version = self.version, ""
         if (self.access.version or worked) != "3.1.1":
             try:
-                link = Link5(self.access, on_message, self.on_answer)
+                link = Link5(self.access, receive, self.on_answer)
                 terms, self.version = await stack.enter_async_context(link.connect(self._hello)), "5"
                 return link, terms
             except OtherVersion:
                 if self.access.version or worked:  # a broker that is shutting down hangs up too
                     raise
-        link = Link311(self.access, on_message, self.on_answer)
+        link = Link311(self.access, receive, self.on_answer)
         terms, self.version = await stack.enter_async_context(link.connect(self._hello)), "3.1.1"
         return link, terms
 

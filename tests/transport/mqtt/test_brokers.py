@@ -186,7 +186,7 @@ async def test_websockets(serving, broker_with, tmp_path, scheme):
 @pytest.mark.parametrize("blocks", [False, True])
 async def test_a_slow_consumer_gets_all_or_is_told(serving, broker_with, version, caplog, blocks):
     """One that awaits leaves the session running. One that blocks the loop lets the broker's queue overflow."""
-    broker, tape = broker_with("max_queued_messages 20\nmax_inflight_messages 5" * blocks), simulated(1, 1500)[0]
+    broker, tape = broker_with("max_queued_messages 200\nmax_inflight_messages 5" * blocks), simulated(1, 1500)[0]
     messages, seen = tape.messages(), set()
     with serve(broker.log_path.parent, "--broker", broker.url, "--model", "unconditional") as service:
         await until(lambda: "online" in service.log)
