@@ -18,7 +18,7 @@ from mtdg_stream.service.worker import Batch, Worker
 OUTBOX, CONFLATING_OUTBOX = 1 << 20, 1 << 16
 #: Bytes of memory that the backlogs may take. Beyond the first, the sources are paused. Beyond the second, one that
 #: cannot pause loses messages. What builds up behind fits comes on top, up to the third, so that they hold up no other.
-BACKLOG_PAUSE, BACKLOG_DROP, BEHIND_FITS = 8 << 20, 64 << 20, 256 << 20
+BACKLOG_PAUSE, BACKLOG_DROP, BEHIND_FITS = 1 << 20, 64 << 20, 256 << 20
 _MESSAGE_BYTES, _CONFLATED_AT_ONCE = 300, 1000
 #: After the close by the clock, the feed must have been quiet or past the close for this long.
 CLOSE_GRACE = 2 * SECOND

@@ -54,20 +54,23 @@ class Worker:
 
     def take(self, batch: Batch, now: int, forecasts: list[Forecast]) -> bool:
         """Run a batch's messages through the engine. Returns False if the rest must wait for a fit."""
-        engine, messages, latest = self.engine, batch.messages, now + CLOCK_SKEW
-        while batch.taken < len(messages):
-            if self._waits_for_fits and engine.fit_is_due:
+        engine, messages, waits = self.engine, batch.messages, self._waits_for_fits
+        push, ordinary = engine.push, 0  # a message before that time needs no care
+        for k in range(batch.taken, len(messages)):
+            batch.taken, message = k, messages[k]
+            if waits and engine.fit_is_due:
                 return False
-            message = messages[batch.taken]
             try:
-                if message.ts < self._day_end and message.ts <= latest and not (self._leap or self._records):
-                    forecasts += engine.push(message)  # nearly always
-                    self.is_live = self.is_live or message.ts > now - LIVE
-                elif not self._take_with_care(message, now, forecasts):
+                if message.ts >= ordinary and not (self._leap or self._records):
+                    ordinary = min(self._day_end, now + CLOCK_SKEW if self.is_live else now - LIVE)
+                if message.ts < ordinary:
+                    forecasts += push(message)
+                elif self._take_with_care(message, now, forecasts):
+                    ordinary = 0
+                else:
                     return False
             except Exception as error:  # one symbol's fault never stops another
                 self.refuse("fault", repr(error))
-            batch.taken += 1
         return True
 
     def _take_with_care(self, message: Message, now: int, forecasts: list[Forecast]) -> bool:

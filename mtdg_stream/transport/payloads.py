@@ -18,36 +18,29 @@ _NOT_FINITE = re.compile(rb"(?<=[:,\[\s])-?(?:NaN|nan|Infinity|inf)(?=[,}\]\s])"
 
 
 def _too_deep(payload: bytes) -> bool:
-    if len(payload) < 1000 and payload.count(b"{") + payload.count(b"[") <= MAX_NESTING:
-        return False
-    if (
-        payload.count(b"[") <= 1
-        and payload.count(b"{") <= payload.count(b"},") + 2
-        and b":{" not in payload
-        and b": {" not in payload
-    ):
+    if payload.count(b"{") + payload.count(b"[") <= MAX_NESTING:
         return False
     text = np.frombuffer(_STRING.sub(b"", payload), np.uint8) | 0x20  # folds [ and ] onto { and }
     return bool(np.cumsum((text == ord("{")).astype(np.int32) - (text == ord("}"))).max(initial=0) > MAX_NESTING)
 
 
 def decode(payload: bytes, refuse: Refuse) -> list[Message]:
-    if len(payload) < 500 and _BRACKET not in payload and payload.rfind(_BRACE) == 0:  # flat, as nearly always
-        try:
-            return [_decode_one(payload)]
-        except BAD_JSON:
-            pass
     if len(payload) > MAX_PAYLOAD:
         refuse("too_large", f"a payload of {len(payload):,} bytes is above the limit of {MAX_PAYLOAD:,}")
         return []
+    messages: list[Message] | None
+    try:
+        found = _decode(payload)
+    except BAD_JSON:
+        messages = None
+    else:
+        messages = found if type(found) is list else [found]
+        if payload.count(_BRACE) == len(messages) and payload.rfind(_BRACKET) <= 0:  # flat, as nearly always
+            return messages
     if _too_deep(payload):
         refuse("too_deep", f"the payload is nested deeper than {MAX_NESTING} levels")
         return []
-    try:
-        found: Message | list[Message] = _decode(payload)
-    except BAD_JSON:
-        return _salvage(payload, refuse)
-    return found if isinstance(found, list) else [found]
+    return _salvage(payload, refuse) if messages is None else messages
 
 
 def _salvage(payload: bytes, refuse: Refuse) -> list[Message]:

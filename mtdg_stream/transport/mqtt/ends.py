@@ -23,7 +23,7 @@ from mtdg_stream.transport.mqtt.link import Receipt, Terms
 from mtdg_stream.transport.mqtt.session import Session, new_client_id
 from mtdg_stream.transport.mqtt.topics import filters, status_topic, symbol_of, topic
 
-_ARRAY, _ROUTES = 1000, 1 << 15
+_ARRAY, _LEAST_LINE, _ROUTES = 1000, 250, 1 << 15
 #: For this long a session that may be another's acknowledges nothing. Its owner would take it back by then.
 PROBATION_SECONDS = 2
 
@@ -97,7 +97,10 @@ class MqttSource:
     has_caught_up = is_online
 
 
-def _arrays(texts: list[bytes]) -> list[bytes]:
+def _arrays(lines: bytes) -> list[bytes]:
+    if len(lines) < _ARRAY * _LEAST_LINE or lines.count(b"\n") <= _ARRAY:
+        return [b"[%s]" % memoryview(lines.replace(b"\n", b","))[:-1]]
+    texts = lines.splitlines()
     return [b"[%s]" % b",".join(texts[k : k + _ARRAY]) for k in range(0, len(texts), _ARRAY)]
 
 
@@ -110,15 +113,14 @@ class MqttSink:
         self._retained: dict[str, bytes] = {}
 
     def send(self, publication: Publication) -> None:
-        symbol, texts = publication.symbol, publication.lines.splitlines()
+        symbol, lines, is_array = publication.symbol, publication.lines, False
         if publication.kind != "forecast":
             name = topic(self._settings, publication.kind, symbol) if symbol else status_topic(self._settings)
         else:
             if not (name := self._forecast_topics.get(symbol, "")):
                 name = self._forecast_topics[symbol] = topic(self._settings, "forecast", symbol)
-            if self._batch:
-                texts = _arrays(texts)
-        for text in texts:
+            is_array = self._batch
+        for text in _arrays(lines) if is_array else lines.splitlines():
             self._session.publish(name, text, True)
         self._retained[name] = text
         self._session.mark(publication.number)
