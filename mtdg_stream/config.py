@@ -100,6 +100,7 @@ class Forecasting(Section, frozen=True):
     window: Annotated[int, Meta(ge=1, le=1000)] = 10
     horizons: tuple[Annotated[int, Meta(ge=1, le=1000)], ...] = ()
     min_revision: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    silence: Duration = "5m"
 
 
 class Reading(Section, frozen=True):
@@ -119,7 +120,6 @@ class Serving(Section, frozen=True):
     fit_timeout: Duration = "10m"
     fit_workers: Annotated[int, Meta(ge=1, le=256)] = 1
     history: tuple[str, ...] = ()
-    silence: Duration = "5m"
     conflate: bool = False
     out: str | None = None
     http: str | None = None
@@ -242,7 +242,8 @@ def _from_environment() -> dict[str, object]:
     for field in keys_of(Config).values():
         if text := os.environ.get(f"MTDG_{field.name.upper()}"):
             is_list = isinstance(field.default, tuple)
-            values[field.name] = [part.strip() for part in text.split(",")] if is_list else text
+            comma = r",(?=\s*(?:[\w-]+:|-\s*(?:,|$)))" if field.name == "feeds" else ","  # a feed lists its symbols
+            values[field.name] = [part.strip() for part in re.split(comma, text)] if is_list else text
     return values
 
 

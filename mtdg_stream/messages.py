@@ -15,7 +15,7 @@ STATES = ("sell_c", "sell_nc", "buy_nc", "buy_c")
 #: Nanoseconds from 1973 to 2223. A time in seconds, milliseconds or microseconds falls below the range.
 MIN_TS, MAX_TS = 10**17, 8 * 10**18
 #: The sum of two prices must fit an int64 in units of 1e-9.
-MAX_PRICE = 4e9
+MIN_PRICE, MAX_PRICE = 1e-9, 4e9
 MAX_SIZE = 1e18
 MAX_SYMBOL_BYTES = 64
 
@@ -115,11 +115,16 @@ class Forecast(Struct, omit_defaults=True, gc=False):
     recent_cross_entropy: float | None
     scored: int
     horizons: list[Horizon] | None = None
+    suspect: list[str] | None = None
 
 
 class Alarm(Struct):
-    symbol: str
+    """`symbol` is None for the whole service. `since` is in the feed's time where the feed is the judge."""
+
+    symbol: str | None
     kind: str
+    since: int = 0
+    detail: str = ""
 
 
 class Status(Struct):
@@ -133,6 +138,9 @@ class Status(Struct):
     skipped: dict[str, int] = {}
     refused: dict[str, int] = {}
     alarms: list[Alarm] = []
+    more_alarms: int = 0
+    process: str = ""
+    serving: list[str] = []
 
 
 encode, encode_lines = msgspec.json.Encoder().encode, msgspec.json.Encoder().encode_lines
@@ -159,6 +167,8 @@ def value_fault(message: object) -> str:
             return f"ts {value} is not a time in nanoseconds since the epoch"
         if isinstance(value, int | float) and value < 0 and name in Trade.__struct_fields__:
             return f"{name} is negative: {value}"
+        if name in ("price", "bid", "ask") and isinstance(value, float) and 0 < value < MIN_PRICE:
+            return f"{name} {value} is below {MIN_PRICE}, the smallest that can be told from 0: scale the prices up"
     try:
         msgspec.convert(values, Message)
     except msgspec.ValidationError as error:

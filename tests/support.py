@@ -2,6 +2,7 @@
 
 import io
 import os
+import random
 import subprocess
 import time
 import zipfile
@@ -13,7 +14,7 @@ import msgspec
 import pytest
 from harness import MTDG
 
-from mtdg_stream import Forecaster
+from mtdg_stream import Forecaster, Quote, Trade
 from mtdg_stream.config import Labelling, ModelName, Settings, make
 from mtdg_stream.engine.window import refit
 from mtdg_stream.messages import encode
@@ -120,3 +121,13 @@ class Unpausable:
     """Stands for an exchange, to the router."""
 
     can_pause = False
+
+
+def market(seed, start=T0, gap=10 * MS):
+    """A quote and a trade against it, without end."""
+    rng, mid, sign, ts = random.Random(seed), 10_000, 1, start
+    while True:
+        sign, ts = sign if rng.random() < 0.8 else -sign, ts + 2 + int(rng.expovariate(1 / gap))
+        quote = Quote(ts - 1, (mid - 1) / 100, (mid + 1) / 100, rng.randint(1, 9), rng.randint(1, 9))
+        yield quote, Trade(ts, (mid + sign) / 100, rng.randint(1, 5), "buy" if sign > 0 else "sell")
+        mid += sign * (rng.random() < 0.3)

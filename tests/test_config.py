@@ -49,3 +49,8 @@ def test_any_usual_encoding_and_line_end(tmp_path, encoding, line_end):
 def test_a_fault_names_the_file_the_key_and_the_cause(tmp_path, line, cause):
     with pytest.raises(InputError, match=f"a.toml: {cause}"):
         load_config(write(tmp_path, "a.toml", line + "\n"))
+
+
+def test_feeds_in_the_environment_list_their_symbols_as_the_flag_does(monkeypatch):
+    monkeypatch.setenv("MTDG_FEEDS", "binance:A,B, binance-futures:C,-")
+    assert load_config().feeds.feeds == ("binance:A,B", "binance-futures:C", "-")

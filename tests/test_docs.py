@@ -10,9 +10,11 @@ from harness import numbered, simulated, until
 from support import send, write
 
 from mtdg_stream import Forecast
+from mtdg_stream.alarms import CONDITIONS
 from mtdg_stream.backtest.results import SymbolResult
 from mtdg_stream.config import Config, keys_of
 from mtdg_stream.engine.state import FEED_COUNTS, SKIPS
+from mtdg_stream.messages import Status
 from mtdg_stream.service.counters import COUNTS
 
 ROOT = Path(__file__).parent.parent
@@ -23,8 +25,9 @@ MODULES = {path.stem for path in (ROOT / "mtdg_stream").rglob("[a-z]*.py")}
     ("page", "names"),
     [
         ("configuration", list(keys_of(Config))),
-        ("service", Forecast.__struct_fields__ + FEED_COUNTS + COUNTS),
+        ("service", Forecast.__struct_fields__ + Status.__struct_fields__ + FEED_COUNTS + COUNTS),
         ("labelling", SKIPS),
+        ("operations", list(CONDITIONS)),
         ("replay", SymbolResult.__struct_fields__),
         ("architecture", sorted(MODULES)),
     ],

@@ -1,9 +1,13 @@
 """What a tape holds once it is labelled, and what about it should worry its user."""
 
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
 import msgspec
 
+from mtdg_stream.alarms import detail
 from mtdg_stream.backtest.results import FileSummary, Inspection, Summary
-from mtdg_stream.config import Forecasting
+from mtdg_stream.config import SECOND, Forecasting
 from mtdg_stream.engine.machine import Engine
 from mtdg_stream.engine.state import SKIPS
 from mtdg_stream.tapes.merge import SymbolTape
@@ -18,6 +22,12 @@ def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
             f"{count['sides_disagree'] / compared:.0%} of the sides contradict the quotes: if they are the resting "
             "order's and not the aggressor's, give --column maker_side=NAME"
         )
+    for kind, _, since, times, affected in engine.doubts():
+        when = datetime.fromtimestamp(since // SECOND, ZoneInfo(engine.labelling.tz or "UTC"))
+        seen = f"{times:,} time(s), last from {when:%Y-%m-%d %H:%M:%S}, over {affected:,} of {engine.n:,} events"
+        warnings.append(f"{kind}: {detail(kind, seen)}")
+    if count["days_left_out"]:
+        warnings.append(f"{count['days_left_out']} day(s) were mostly labelled from dead quotes, and went into no fit")
     if count["own_quote_revisions"] > events / 100:
         warnings.append(
             f"{count['own_quote_revisions'] / events:.0%} of the scored forecasts used a quote that came only with the "

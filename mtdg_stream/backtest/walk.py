@@ -72,7 +72,7 @@ class Walk:
 
     def _closed_day(self) -> Iterator[Events]:
         if self.engine.closes > self._closes:
-            self._closes, day = self.engine.closes, self.engine.window[-1]
+            self._closes, day = self.engine.closes, self.engine.last_closed[0]
             events = Events(day.date, self._events, np.frombuffer(day.states, np.uint8), np.concatenate(self._met))
             self._met, self._events = [], self._events + len(day.states)
             yield events

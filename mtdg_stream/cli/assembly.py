@@ -49,7 +49,9 @@ async def running(config: Config, clock: Callable[[], int] = time.time_ns, fit: 
         config = changed(config, swap=config.serving.swap or "at-boundary")
     is_temporary, counters, access = is_filter and not config.storage.state_dir, Counters(), None
     stdin, stream = StdinSource(config.serving.symbols, counters), StreamSink(counters)
-    sources: list[Source] = [*venue_sources(config.feeds, counters), *([stdin] if "-" in feeds else [])]
+    venues = list(venue_sources(config.feeds, counters))
+    symbols = Symbols(config, counters, clock, [symbol for venue in venues for symbol in venue.symbols])
+    sources: list[Source] = [*venues, *([stdin] if "-" in feeds else [])]
     sinks: list[Sink] = [*([LinesSink(out)] if out else []), *([stream] if http else [])]
 
     async with AsyncExitStack() as stack:
@@ -61,11 +63,11 @@ async def running(config: Config, clock: Callable[[], int] = time.time_ns, fit: 
             source, sink, access = await stack.enter_async_context(ends)
             sources, sinks = [source, *sources], [sink, *sinks]
         warm_up(config.forecasting)
-        store.load((symbols := Symbols(config, counters, clock)).restore)
+        store.load(symbols.restore)
         if config.serving.history:
             from mtdg_stream.cli.history import load_history  # a service with none never loads the file readers
 
-            load_history(config, symbols)
+            load_history(config, symbols, store)
         service = Service(config, symbols, sources, sinks, store, fit)
         page = await stack.enter_async_context(web_server(http, service, stream)) if http else None
         await stack.enter_async_context(service.running())

@@ -46,7 +46,7 @@ _FLAGS = {
     "feeds": ("--feed", "SOURCE", "binance:SYMBOLS, binance-futures:SYMBOLS, or - for standard input."),
     "swap": ("--swap", "MODE", "when-ready (default), or at-boundary: messages wait for each fit."),
     "out": ("--out", "FILE|-", "Append forecasts as JSON lines. A broker is then used only if asked for."),
-    "http": ("--http", "HOST:PORT", "Serve forecasts, the live page, /metrics and /healthz."),
+    "http": ("--http", "HOST:PORT", "Serve forecasts, the live page, /metrics, /healthz and /readyz."),
     "record": ("--record", "DIR", "Keep the accepted feed as a tape."),
     "conflate": ("--conflate", "", "When behind, leave out revisions that are already superseded."),
     "mqtt_version": ("--mqtt-version", "5|3.1.1", "Speak only this version of the protocol."),

@@ -8,20 +8,23 @@ import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager
 
+from rich.console import Group
 from rich.live import Live
+from rich.text import Text
 
 from mtdg_stream.cli import terminal, views
 from mtdg_stream.config import Broker, Config, make
-from mtdg_stream.messages import Forecast, encode
+from mtdg_stream.messages import Forecast, Status, encode
+from mtdg_stream.text import printable
 from mtdg_stream.transport.mqtt.access import access_to
 from mtdg_stream.transport.mqtt.client import Subscription
 
-_DEMO_SYMBOL, _DEMO_EVENTS = "SIM-MSFT", 2500
+_DEMO_SYMBOL, _DEMO_EVENTS, _TROUBLES = "SIM-MSFT", 2500, 20
 
 
 @contextmanager
-def _live_table() -> Iterator[Callable[[Forecast], None]]:
-    """Redrawn four times a second in a terminal; elsewhere printed every few seconds."""
+def _live_table(troubles: Callable[[], list[str]] = list) -> Iterator[Callable[[Forecast], None]]:
+    """Redrawn four times a second in a terminal, above the troubles; elsewhere printed every few seconds."""
     latest: dict[str, Forecast] = {}
     console, printed = terminal.console(), 0.0
 
@@ -30,27 +33,48 @@ def _live_table() -> Iterator[Callable[[Forecast], None]]:
         latest[forecast.symbol] = forecast
         if not console.is_terminal and time.monotonic() > printed + 5:
             printed = time.monotonic()
-            console.print(views.forecasts(latest.values()))
+            console.print(view())
 
-    with Live(
-        console=console,
-        get_renderable=lambda: views.forecasts(list(latest.values())),
-        redirect_stderr=console.is_terminal,
-    ):
+    def view() -> Group:
+        return Group(views.forecasts(list(latest.values())), *(Text(line, "bold red") for line in troubles()))
+
+    with Live(console=console, get_renderable=view, redirect_stderr=console.is_terminal):
         yield show
     if not console.is_terminal:
         console.print()
 
 
 async def show_forecasts(settings: Broker, as_json: bool) -> None:
-    access = access_to(settings)
-    async with Subscription(settings, access).open() as forecasts:
+    access, troubles = access_to(settings), dict[str, dict[object, str]]()
+    is_drawn = terminal.console().is_terminal and not as_json
+
+    def on_status(topic: str, status: Status) -> None:
+        """Where nothing is redrawn, each change is a line."""
+        now: dict[object, str] = {
+            (alarm.symbol, alarm.kind): printable(f"ALARM {alarm.symbol or topic}: {alarm.kind}: {alarm.detail}")
+            for alarm in status.alarms
+            if not settings.symbols or alarm.symbol in (None, *settings.symbols)
+        }
+        if status.state != "online":
+            now = {topic: printable(f"{topic}: the service is offline, so its forecasts are stale")}
+        before, troubles[topic] = troubles.get(topic, {}), now
+        changes = [text for key, text in now.items() if key not in before]
+        changes += [printable(f"{topic}: online, with no alarm")] if before and not now else []
+        for text in () if is_drawn else changes:
+            print(text, file=sys.stderr if as_json else sys.stdout, flush=True)
+
+    def lines() -> list[str]:
+        if not subscription.is_connected:
+            return ["the broker is lost, so these forecasts are stale"]
+        return [text for own in list(troubles.values()) for text in own.values()][:_TROUBLES]
+
+    async with (subscription := Subscription(settings, access, on_status)).open() as forecasts:
         terminal.note(f"watching {', '.join(settings.symbols) or 'every symbol'} at {access}")
         if as_json:
             async for forecast in forecasts:
                 sys.stdout.buffer.write(encode(forecast) + b"\n")
                 sys.stdout.buffer.flush()
-        with _live_table() as show:
+        with _live_table(lines) as show:
             async for forecast in forecasts:
                 show(forecast)
 

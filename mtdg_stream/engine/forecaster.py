@@ -2,14 +2,18 @@
 
 import logging
 
-from mtdg_stream.config import Settings, make
+from mtdg_stream.config import Settings, as_keys, make
 from mtdg_stream.engine.machine import Engine
 from mtdg_stream.engine.window import refit
 from mtdg_stream.errors import FitError
 from mtdg_stream.messages import Forecast, Message
+from mtdg_stream.model.kinds import Day
 from mtdg_stream.model.linear import Model
 
 log = logging.getLogger(__name__)
+
+
+_State = tuple[str, dict[str, object], bytes, list[Day], Model | None]
 
 
 class FittingEngine(Engine):
@@ -51,6 +55,23 @@ class Forecaster:
     def push(self, message: Message) -> list[Forecast]:
         """The forecasts that a message gives rise to, oldest first. A bad value raises InputError."""
         return self._engine.push(message)
+
+    def __getstate__(self) -> _State:
+        """The engine's arrays are views of each other, which a plain copy would part."""
+        engine = self._engine
+        days = [*engine.window, engine.today()] if engine.is_open else list(engine.window)
+        return (
+            engine.symbol,
+            as_keys(Settings(engine.labelling, engine.settings)),
+            engine.snapshot(),
+            days,
+            engine.model,
+        )
+
+    def __setstate__(self, state: _State) -> None:
+        symbol, settings, snapshot, days, model = state
+        Forecaster.__init__(self, symbol, **settings)
+        self._engine.restore(snapshot, days, model)
 
     def close_day(self) -> list[Forecast]:
         """End the trading day now. Without this call, the first message of a later day ends it."""

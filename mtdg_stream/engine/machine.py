@@ -11,6 +11,7 @@ import msgspec
 import numba
 import numpy as np
 
+from mtdg_stream.alarms import OF_THE_FEED
 from mtdg_stream.config import Forecasting, Labelling, nanoseconds
 from mtdg_stream.engine import state, step
 from mtdg_stream.engine.days import Calendar
@@ -47,6 +48,20 @@ class _Snapshot(msgspec.Struct):
     fit_at: int
 
 
+class Doubt(NamedTuple):
+    """A kind of alarm that the feed has raised: when it last did, how often, and over how many events in all."""
+
+    kind: str
+    stands: bool
+    since: int
+    times: int
+    events: int
+
+
+def _kinds(suspect: int) -> list[str]:
+    return [kind for k, kind in enumerate(OF_THE_FEED) if suspect >> k & 1]
+
+
 @cache
 def _compiled_step(memory: np.dtype[np.void]) -> Callable[..., step.Row | None]:
     """`step_once` without numba's search for a matching signature, which takes longer than the step itself."""
@@ -64,6 +79,7 @@ class Engine:
         self._date = ""
         self._window: tuple[ClosedDay, ...] = ()
         self.closes = 0  # how many days with events this object has closed
+        self._last_closed: ClosedDay | None = None
         self._states, self._inputs = bytearray(), bytearray()  # today's, as in Day
         self._calendar = Calendar(labelling.hours, labelling.tz)
         self._requested = self._answered = 0
@@ -72,7 +88,7 @@ class Engine:
         self._corrector = kind_of(settings.model).corrector
         self._S, self._M = np.zeros(1, STATE), np.zeros(1, self._corrector.memory if self._corrector else NO_MEMORY)
         self._s, self._settled = self._S[0], self._M["settled"]
-        self._out = np.zeros(2, PUBLISHED)
+        self._out = np.zeros(3, PUBLISHED)
         self._step = _compiled_step(self._M.dtype)
         self._last: Outcome | None = None
         self._set(seq=NO_SEQ, revision=-1, is_warmup=1, eta=0.25, frequencies=0.25)
@@ -89,6 +105,7 @@ class Engine:
             tick_rule=self.labelling.tick_rule,
             merge_window=nanoseconds(self.labelling.merge_window),
             has_hours=self.labelling.hours is not None,
+            silence=nanoseconds(self.settings.silence),
             min_revision=self.settings.min_revision,
         )
 
@@ -115,6 +132,12 @@ class Engine:
         """The closed days that the next fit will use."""
         return tuple(day.day() for day in self._window)
 
+    @property
+    def last_closed(self) -> tuple[Day, bool]:
+        """The day that was closed last, and whether it went into the window."""
+        assert self._last_closed
+        return self._last_closed.day(), self._last_closed in self._window[-1:]
+
     def today(self, start: int = 0) -> Day:
         """The open day's settled events, from its event `start`."""
         return Day(self._date, bytes(self._states[start:]), bytes(self._inputs[start * self._settled.nbytes :]))
@@ -127,8 +150,22 @@ class Engine:
     def recent_baseline(self) -> float:
         return float(self._s["recent_baseline"] / self._s["recent_weight"])
 
+    @property
+    def recent_excess(self) -> float:
+        """By how much the recent loss is above the baseline's."""
+        return float(self._s["recent_loss"] / self._s["recent_weight"]) - self.recent_baseline
+
     def counters(self) -> dict[str, int]:
         return {name: int(self._s[name]) for name in SKIPS + FEED_COUNTS}
+
+    def doubts(self) -> list[Doubt]:
+        s = self._s
+        if not s["raised"].any():
+            return []
+        standing, figures = _kinds(s["suspect"]), (s[name].tolist() for name in ("since", "raised", "suspect_events"))
+        return [
+            Doubt(kind, kind in standing, *row) for kind, *row in zip(OF_THE_FEED, *figures, strict=False) if row[1]
+        ]
 
     def remarks(self) -> list[str]:
         """What the model's user should be told."""
@@ -169,7 +206,9 @@ class Engine:
         return [self._forecast(step.read(self._out, k, 1)) for k in range(count)]
 
     def _forecast(self, row: step.Row) -> Forecast:
-        _, settles, last, loss, n, revision, ts, probs, p_buy, p_move, mean, baseline, day, recent, scored = row
+        _, settles, last, loss, n, revision, ts, probs, p_buy, p_move, mean, baseline, day, recent, suspect, scored = (
+            row
+        )
         if settles:
             self._last = Outcome(scored - 1, STATES[last], loss)
             self._states.append(last)
@@ -179,6 +218,8 @@ class Engine:
             self.symbol, n, revision, ts, probs, p_buy, p_move, self.model_id, self.price_change,
             self._last, mean, baseline, day, recent, scored,
         )  # fmt: skip
+        if suspect:
+            forecast.suspect = _kinds(suspect)
         if self._horizon_table is not None:
             forecast.horizons = self._horizons(n, self._horizon_table)
         return forecast
@@ -187,7 +228,7 @@ class Engine:
         if self.scored < self._fit_at:
             return []
         self._fit_at *= 2
-        return self._request_fit()
+        return [] if self._is_dead_day() else self._request_fit()
 
     def _horizons(self, n: int, table: np.ndarray) -> list[Horizon]:
         seen = min(len(table), n - self._s["ring_start"])
@@ -238,6 +279,7 @@ class Engine:
         session = self._calendar.session(ts)
         self._date = session.day.isoformat()
         self._set(open=session.open, close=session.close, end=session.end, is_closed=0, day_scored=0, day_loss=0)
+        self._set(day_dead=0)
         self._set(late_before=min(ts, session.open))
         return forecasts
 
@@ -249,11 +291,18 @@ class Engine:
         self._set(is_closed=1)
         if not self._states:
             return forecasts
-        self._window = (*self._window, ClosedDay.of(self.today()))[-self.settings.window :]
-        self.closes += 1
+        self._last_closed, self.closes, is_dead = ClosedDay.of(self.today()), self.closes + 1, self._is_dead_day()
         self._states, self._inputs = bytearray(), bytearray()
+        if is_dead:
+            self._s["days_left_out"] += 1
+            return forecasts
+        self._window = (*self._window, self._last_closed)[-self.settings.window :]
         self._plan_cold_start()
         return forecasts + (self._request_fit() if refit and self._can_fit() else [])
+
+    def _is_dead_day(self) -> bool:
+        """Mostly labelled from dead quotes."""
+        return bool(2 * self._s["day_dead"] > len(self._states))
 
     def _window_events(self) -> int:
         return sum(day.events for day in self._window)
@@ -298,7 +347,8 @@ class Engine:
         return self._requested > self._answered
 
     def fit_job(self) -> FitJob:
-        days = [*self.window, self.today()] if self._states and self._fit_at < _NEVER else self.window
+        with_today = self._states and self._fit_at < _NEVER and not (self._window and self._is_dead_day())
+        days = [*self.window, self.today()] if with_today else self.window
         return FitJob(tuple(days), self.settings, self.price_change, self._requested)
 
     def give_up(self, job: FitJob) -> None:
@@ -350,9 +400,9 @@ class Engine:
         self._requested = int(stored.fit_is_due)
 
     def refit_now(self) -> None:
-        """Ask for a fit outside the schedule, if there is a model to replace."""
+        """Ask for a fit outside the schedule, if there has been one."""
         self._plan_cold_start()
-        if self.model is not None:
+        if self.model is not None or self._can_fit() or (len(self._states) >= FIRST_FIT and not self._is_dead_day()):
             self._request_fit()
 
 

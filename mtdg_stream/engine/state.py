@@ -16,13 +16,13 @@ SKIPS = ("outside_hours", "no_quote", "invalid_quote", "at_mid", "no_side", "dup
 #: What else happened to the feed. docs/service.md says what each counts.
 FEED_COUNTS = (
     *("messages", "gaps", "missing", "publisher_restarts", "out_of_order"),
-    *("invalid_quotes", "sides_agree", "sides_disagree", "own_quote_revisions"),
+    *("invalid_quotes", "sides_agree", "sides_disagree", "own_quote_revisions", "days_left_out"),
 )
 
 
 STATE = np.dtype(
     # Settings.
-    fields("i8", "by_trade_price tick_rule merge_window has_hours")
+    fields("i8", "by_trade_price tick_rule merge_window has_hours silence")
     + fields("f8", "min_revision")
     # The feed: its newest seq and ts, and the ts below which a message is late whatever its seq.
     + fields("i8", "seq ts late_before")
@@ -41,12 +41,18 @@ STATE = np.dtype(
     + fields("f8", "last_loss loss baseline_loss day_loss recent_loss recent_baseline recent_weight")
     + fields(("i8", 4), "state_counts")
     + fields("i8", " ".join(SKIPS + FEED_COUNTS))
+    # The gauges. Each array has room for more kinds.
+    + fields("i8", "suspect published_suspect judged_ts order_ts leap_ts judged_mid unmoved day_dead")
+    + fields(("f8", 4), "wait run pace_squares pace_sum pace_count")
+    + fields(("f8", (2, 4)), "last_sent")
+    + fields(("f8", 12), "share")
+    + fields(("i8", 12), "above_since above_orders since raised suspect_events")
     + fields(("u1", RING), "ring")
 )
 
 #: One forecast as the step publishes it. `settles` marks the first to report event `scored - 1`.
 PUBLISHED = np.dtype(
-    fields("i8", "n revision ts scored settles last_state")
+    fields("i8", "n revision ts scored settles last_state suspect")
     + fields(("f8", 4), "probs")
     + fields("f8", "last_loss cross_entropy baseline day_cross_entropy recent_cross_entropy mid")
 )

@@ -14,9 +14,9 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from mtdg_stream.engine import labeller
+from mtdg_stream.engine import gauges, labeller
 from mtdg_stream.jit import Record, jit_lean
-from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MAX_TS, MIN_TS, Probs
+from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MAX_TS, MIN_PRICE, MIN_TS, Probs
 from mtdg_stream.model import kinds
 from mtdg_stream.model.kinds import RING
 
@@ -25,7 +25,7 @@ NEW_DAY, BAD_VALUE = -1, -2
 RECENT_EVENTS = 1000
 Maybe = float | None
 #: What `step` returned; whether the forecast settles an event, its state and loss; and the forecast's numbers.
-Row = tuple[int, bool, int, float, int, int, int, Probs, float, float, Maybe, Maybe, Maybe, Maybe, int]
+Row = tuple[int, bool, int, float, int, int, int, Probs, float, float, Maybe, Maybe, Maybe, Maybe, int, int]
 
 
 @jit_lean
@@ -34,7 +34,7 @@ def _report(s: Record, out: ndarray, at: int, settles: bool) -> int:
     row.n, row.revision, row.ts, row.scored, row.settles = s.n, s.revision, s.published_ts, s.scored, settles
     for j in range(4):
         row.probs[j] = s.probs[j]
-    row.last_state, row.last_loss = s.last_state, s.last_loss
+    row.last_state, row.last_loss, row.suspect = s.last_state, s.last_loss, s.published_suspect
     row.cross_entropy, row.baseline = s.loss / s.scored, s.baseline_loss / s.scored
     row.day_cross_entropy, row.recent_cross_entropy = s.day_loss / s.day_scored, s.recent_loss / s.recent_weight
     row.mid = s.trade_price * 1e-9 if s.by_trade_price else s.mid * 0.5e-9
@@ -69,7 +69,7 @@ def _forecast(s: Record, A: ndarray, M: ndarray) -> tuple[float, ...]:
 @jit_lean
 def _publish(s: Record, probs: tuple[float, ...], out: ndarray, at: int, settles: bool) -> int:
     s.probs[0], s.probs[1], s.probs[2], s.probs[3] = probs
-    s.revision, s.published_ts = s.revision + 1, s.ts
+    s.revision, s.published_ts, s.published_suspect = s.revision + 1, s.ts, s.suspect
     return _report(s, out, at, settles)
 
 
@@ -87,6 +87,14 @@ def _revise(s: Record, A: ndarray, M: ndarray, out: ndarray, at: int, memory_cha
     for j in range(4):
         change = max(change, abs(probs[j] - s.probs[j]))
     return _publish(s, probs, out, at, False) if change >= s.min_revision and (flipped or change > 0) else at
+
+
+@jit_lean
+def _own_up(s: Record, out: ndarray, at: int) -> int:
+    """The same probabilities again, if an alarm has risen or ended since they were published."""
+    if s.suspect == s.published_suspect:
+        return at
+    return _publish(s, (s.probs[0], s.probs[1], s.probs[2], s.probs[3]), out, at, False)
 
 
 @jit_lean
@@ -111,12 +119,14 @@ def step(
     S: ndarray, A: ndarray, M: ndarray, out: ndarray, at: int, is_trade: bool, ts: int, seq: int,
     price: float, size: float, side: int, bid: float, ask: float, bid_size: float, ask_size: float,
 ) -> int:  # fmt: skip
-    """Take a trade or a quote; NaN marks what it does not carry. Publishes at most two forecasts."""
+    """Take a trade or a quote; NaN marks what it does not carry. Publishes at most three forecasts."""
     s = S[0]
     has_quote = not (math.isnan(bid) or math.isnan(ask))
-    if not (MIN_TS <= ts <= MAX_TS and (0 < price <= MAX_PRICE if is_trade else has_quote)):
+    if not (MIN_TS <= ts <= MAX_TS and (MIN_PRICE <= price <= MAX_PRICE if is_trade else has_quote)):
         return BAD_VALUE
     if has_quote and not (0 <= bid <= MAX_PRICE and 0 <= ask <= MAX_PRICE):
+        return BAD_VALUE
+    if 0 < bid < MIN_PRICE or 0 < ask < MIN_PRICE:
         return BAD_VALUE
     if size < 0 or bid_size < 0 or ask_size < 0 or size > MAX_SIZE or bid_size > MAX_SIZE or ask_size > MAX_SIZE:
         return BAD_VALUE
@@ -127,6 +137,7 @@ def step(
     if s.is_closed or not s.open <= ts < s.close:
         s.outside_hours += 1
         return at
+    gauges.tick(s)
     if s.revision < 0:
         _sum_older_lags(s, A)
         at = _publish(s, _forecast(s, A, M), out, at, False)
@@ -134,16 +145,20 @@ def step(
     if has_quote:  # on a trade it is the book before that trade, and is taken as a quote that came first
         low, high, before = labeller.fixed(bid), labeller.fixed(ask), at
         labeller.take_quote(s, low, high)
+        gauges.take_quote(s, bid, ask, bid_size, ask_size, not is_trade)
         at = _revise(s, A, M, out, at, kinds.take_quote(M[0], low, high, bid_size, ask_size))
         has_quote = at > before
     sign = labeller.sign_trade(s, labeller.fixed(price), side) if is_trade else 0
+    if is_trade:
+        gauges.take_trade(s, price, size, side, sign)
     if not sign:
-        return at
+        return _own_up(s, out, at)
 
     opens = not labeller.is_fill(s, ts, sign)
     settles = opens and s.sign != 0
     if opens:
         s.own_quote_revisions += has_quote
+        gauges.take_event(s)
         baseline = s.frequencies[0], s.frequencies[1], s.frequencies[2], s.frequencies[3]
         if settles:
             _settle(s, M)
@@ -152,7 +167,7 @@ def step(
     labeller.take_fill(s, ts, labeller.fixed(price), sign, opens)
     changed = kinds.take_fill(M[0], s, size, opens)
     if not opens:
-        return _revise(s, A, M, out, at, changed)
+        return _own_up(s, out, _revise(s, A, M, out, at, changed))
     s.ring[s.n % RING] = labeller.open_state(s)
     s.n, s.revision = s.n + 1, -1
     _sum_older_lags(s, A)
@@ -177,7 +192,7 @@ def read(out: ndarray, at: int, count: int) -> Row:
         count, row.settles != 0, row.last_state, row.last_loss,
         row.n, row.revision, row.ts, (p[0], p[1], p[2], p[3]), p[2] + p[3], p[0] + p[3],
         _or_none(row.cross_entropy), _or_none(row.baseline),
-        _or_none(row.day_cross_entropy), _or_none(row.recent_cross_entropy), row.scored,
+        _or_none(row.day_cross_entropy), _or_none(row.recent_cross_entropy), row.suspect, row.scored,
     )  # fmt: skip
 
 
@@ -202,7 +217,7 @@ def run(
     ts, price, size, side, bid, ask, bid_size, ask_size = columns
     s, at, first = S[0], 0, S[0].scored
     for i in range(start, len(ts)):
-        if at + 2 > len(out) or s.scored >= pause_at:
+        if at + 3 > len(out) or s.scored >= pause_at:
             return i, at, 0
         is_trade, scored = not math.isnan(price[i]), s.scored
         values = price[i], size[i], side[i], bid[i], ask[i], bid_size[i], ask_size[i]
@@ -228,7 +243,8 @@ def close(S: ndarray, A: ndarray, M: ndarray, out: ndarray) -> int:
         labeller.forget_prices(s)
         s.ring_start = s.n
     kinds.close(M[0], s.has_hours)
-    return republish(S, A, M, out, True) if settles else 0
+    gauges.close(s)
+    return republish(S, A, M, out, True) if settles else _own_up(s, out, 0)
 
 
 @jit_lean

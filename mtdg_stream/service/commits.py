@@ -8,6 +8,7 @@ from contextlib import suppress
 from mtdg_stream.service.outbox import Outbox
 from mtdg_stream.service.seams import Changes, Source, Store
 from mtdg_stream.service.worker import Worker
+from mtdg_stream.tasks import Watermark
 
 #: A commit waits this long for company. But a broker stops sending once its window awaits confirmation, so it
 #: comes sooner when half as many messages are open as ever were lately, and at least half of Mosquitto's default.
@@ -24,6 +25,7 @@ class Commits:
         self._has_work, self._is_urgent = asyncio.Event(), asyncio.Event()
         self._thread = ThreadPoolExecutor(1, "store")
         self._in_progress: tuple[asyncio.Future[None], Receipts] | None = None
+        self._begun, self._finished = 0, Watermark()
         self._has_failed, self._open, self._enough = False, 0, RECEIPTS
 
     def changed(self, worker: Worker) -> None:
@@ -48,12 +50,19 @@ class Commits:
                     await self._is_urgent.wait()
             await self.commit()
 
+    async def flush(self) -> None:
+        """Returns once all that has been taken is confirmed."""
+        self._has_work.set()
+        self._is_urgent.set()
+        await self._finished.reach(self._begun + 1)
+
     async def commit(self) -> None:
         await self._finish()
         if self._has_failed:  # this one would build on it
             return
         self._has_work.clear()
         self._is_urgent.clear()
+        self._begun += 1
         delivered, is_open = self._outbox.trim(), self._open
         changes = Changes(
             [worker.changes() for worker in self._workers],
@@ -75,6 +84,7 @@ class Commits:
             written.result()
             for source, own in receipts.items():
                 source.confirm(own)
+            self._finished.rise(self._begun)
 
     def close(self) -> None:
         self._thread.shutdown()

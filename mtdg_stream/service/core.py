@@ -44,10 +44,9 @@ class Service:
             for process in self._processes:
                 stack.enter_context(closing(process)).start()
             for worker in self.symbols.values():
-                if worker.served:
-                    self.outbox.publish("model", worker.symbol, worker.served.document)
-                if forecast := worker.engine.forecast:
-                    self.outbox.publish("forecast", worker.symbol, encode_lines([forecast]))
+                forecast = worker.engine.forecast
+                self.outbox.publish("model", worker.symbol, worker.served.document if worker.served else b"")
+                self.outbox.publish("forecast", worker.symbol, encode_lines([forecast] if forecast else []))
                 self.refits.request(worker)
                 await self.outbox.drain(OUTBOX)
 
@@ -60,7 +59,7 @@ class Service:
                 await self.refits.join()
             for source in self._sources:
                 await sources.enter_async_context(source.open(partial(self.router.take, source)))
-            await stack.enter_async_context(background(self.monitor.run()))
+            await stack.enter_async_context(background(self.monitor.run(), self.monitor.close_days()))
             gc.freeze()  # or a full collection would walk the libraries' objects in the middle of the feed
             stack.callback(gc.unfreeze)
             yield

@@ -20,6 +20,10 @@ Fit = Callable[[FitJob], Model]
 _STARTUP_SECONDS = 300  # a first start compiles
 
 
+class ProcessDied(FitError):
+    """Says nothing about the data, so the fit is worth another try."""
+
+
 def _work(pipe: Connection, fit: Fit, model: ModelName, niceness: int) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with suppress(FitError):
@@ -82,8 +86,9 @@ class FitProcess:
             result = await asyncio.wait_for(asyncio.to_thread(exchange, self._pipe), self._timeout)
         except (EOFError, OSError) as error:
             self.close()
-            cause = f"it took more than {self._timeout:g} s" if isinstance(error, TimeoutError) else "its process died"
-            raise FitError(cause) from None
+            if isinstance(error, TimeoutError):
+                raise FitError(f"it took more than {self._timeout:g} s, which is fit_timeout") from None
+            raise ProcessDied("its process died, perhaps for want of memory") from None
         if not isinstance(result, Model):
             raise FitError(result if isinstance(result, str) else "it returned no model")
         return result

@@ -1,27 +1,29 @@
-"""The service's rounds: closes by the clock, alarms, totals, and the status message."""
+"""The service's rounds: totals, the judgement of its health, closes by the clock, and the status message."""
 
 import asyncio
-import logging
+import secrets
+import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
-from mtdg_stream.config import SECOND, Config, nanoseconds
-from mtdg_stream.engine.days import Calendar
+from mtdg_stream.config import SECOND, Config
 from mtdg_stream.engine.state import FEED_COUNTS, SKIPS
-from mtdg_stream.messages import Alarm, Forecast, Status, encode
+from mtdg_stream.messages import Forecast, Status, encode
+from mtdg_stream.service.health import Health
 from mtdg_stream.service.outbox import Outbox
 from mtdg_stream.service.refits import Refits
 from mtdg_stream.service.router import Router
-from mtdg_stream.service.seams import Sink, Source
+from mtdg_stream.service.seams import End, Source
 from mtdg_stream.service.symbols import Symbols
 from mtdg_stream.service.worker import Worker
 
-log = logging.getLogger(__name__)
-
 ROUND_SECONDS = 0.5
-#: The loss alarm needs this many scored events, and this much excess loss. It ends when there is none.
-ALARM_EVENTS, ALARM_MARGIN = 200, 0.005
+#: The status is repeated this often, as another process's last will may have replaced it.
+HEARTBEAT_SECONDS = 5
+#: A published status names at most this many alarms, and this many symbols, taking turns.
+_ALARMS, _SERVING = 200, 100
 _TRAIL_POINTS = 120
 #: What to tell the operator when one of the engine's counters rises.
 _EXPLANATIONS = {
@@ -30,7 +32,8 @@ _EXPLANATIONS = {
     "late": "skipped {} late messages, older than what was already taken",
     "missing": "gap in seq: the feed lost {} messages",
     "publisher_restarts": "the publisher has restarted: seq went back",
-    "no_side": "skipped {} trades with no side; set tick_rule = true to sign them",
+    "no_side": "skipped {} trades with no side; tick_rule = true signs them",
+    "days_left_out": "the day was mostly labelled from dead quotes, so it goes into no fit and the model stays",
 }
 
 
@@ -40,7 +43,6 @@ class Watch:
 
     counters: dict[str, int]
     forecast: Forecast | None = None
-    alarms: set[str] = field(default_factory=set)
     recent_baseline: float | None = None
     #: (events scored, recent cross-entropy, recent baseline), at least `stride` events apart.
     trail: list[tuple[int, float, float]] = field(default_factory=list)
@@ -60,61 +62,67 @@ class Monitor:
         refits: Refits,
     ) -> None:
         self._symbols, self._counters, self._clock = symbols, symbols.counters, symbols.clock
-        self._rules = config.labelling
-        self._sources, self._outbox, self._router, self._refits = sources, outbox, router, refits
+        self._rule, self._ends = config.labelling.rule, list[End]([*sources, *outbox.sinks])
+        self.health = Health(config, symbols, self._ends, outbox, refits)
+        self._outbox, self._router, self._refits = outbox, router, refits
         self.watches = {symbol: Watch(worker.engine.counters()) for symbol, worker in symbols.items()}
         self.totals = Counter(dict.fromkeys(SKIPS + FEED_COUNTS, 0))
         for watch in self.watches.values():
             self.totals.update(watch.counters)
-        self._calendar, self._silence = Calendar(self._rules.hours, self._rules.tz), nanoseconds(config.serving.silence)
-        self._published = b""
+        self._process, self._serving = secrets.token_hex(6), dict[str, None]()
+        self._published, self._published_at, self._turn = b"", 0.0, 0
 
     async def run(self) -> None:
         while True:
+            await self.make_round()
             self.publish_status()
             await asyncio.sleep(ROUND_SECONDS)
-            await self.make_round()
+
+    async def close_days(self) -> None:
+        while True:
+            await asyncio.sleep(ROUND_SECONDS)
+            await self._router.close_days()
 
     async def make_round(self) -> None:
         self._counters.flush_log()
         for k, worker in enumerate(list(self._symbols.values())):
-            self._router.close_if_due(worker)
+            engine = worker.engine
             watch = self.watches.get(worker.symbol) or self.watches.setdefault(
                 worker.symbol, Watch(dict.fromkeys(self.totals, 0))
             )
             version = (
                 worker.heard_at,
-                worker.engine.messages,
-                worker.engine.scored,
+                engine.messages,
+                engine.closes,
                 len(worker.backlog),
                 worker.served,
+                engine.is_open,
             )
             if version != watch.version:
                 watch.version = version
-                self._count(worker, watch)
+                self.health.see(worker, self._count(worker, watch))
                 self._follow_score(worker, watch)
-            self._alarm(worker, watch, "silent", self._is_silent(worker), "the feed has gone silent")
+                if worker.last_sent:
+                    self._serving[worker.symbol] = None
             if k % 16 == 15:
                 await asyncio.sleep(0)  # forecasts go first
+        self.health.judge()
 
-    def _count(self, worker: Worker, watch: Watch) -> None:
+    def _count(self, worker: Worker, watch: Watch) -> dict[str, int]:
+        """Returns by how much each of the engine's counters has risen."""
         for text in set(worker.engine.remarks()) - watch.remarks:
             watch.remarks.add(text)
             self._counters.warn("model", worker.symbol, text)
         before, watch.counters = watch.counters, worker.engine.counters()
-        for name, count in watch.counters.items():
-            if more := count - before[name]:
-                self.totals[name] += more
-                if name in _EXPLANATIONS:
-                    self._counters.warn(name, worker.symbol, _EXPLANATIONS[name].format(more))
-                elif name == "no_quote" and count >= 10 and not worker.engine.n:
-                    self._counters.warn(
-                        name, worker.symbol, 'trades but no quotes: if there are none, set price_change = "trade-price"'
-                    )
-                elif name == "sides_disagree" and count > 100 + watch.counters["sides_agree"]:
-                    self._counters.warn(
-                        name, worker.symbol, "most sides contradict the quotes: side must be the aggressor's"
-                    )
+        more = {name: count - before[name] for name, count in watch.counters.items()}
+        self.totals.update(more)
+        for name, text in _EXPLANATIONS.items():
+            if more[name]:
+                self._counters.warn(name, worker.symbol, text.format(more[name]))
+        if more["no_quote"] and watch.counters["no_quote"] >= 10 and not worker.engine.n:
+            text = 'trades but no quotes: if there are none, set price_change = "trade-price"'
+            self._counters.warn("no_quote", worker.symbol, text)
+        return more
 
     def _follow_score(self, worker: Worker, watch: Watch) -> None:
         watch.forecast = forecast = worker.engine.forecast
@@ -126,29 +134,6 @@ class Monitor:
             if len(watch.trail) > _TRAIL_POINTS:
                 watch.trail = watch.trail[::2]
                 watch.stride = (watch.trail[-1][0] - watch.trail[0][0]) // len(watch.trail)
-        excess = forecast.recent_cross_entropy - baseline
-        is_worse = forecast.scored >= ALARM_EVENTS and excess > (
-            1e-9 if "worse_than_baseline" in watch.alarms else ALARM_MARGIN
-        )
-        self._alarm(
-            worker, watch, "worse_than_baseline", is_worse, f"the recent loss is {excess:.3f} above the baseline's"
-        )
-
-    def _is_silent(self, worker: Worker) -> bool:
-        now = self._clock()
-        if now - worker.heard_at <= self._silence or self._rules.hours is None:
-            return now - worker.heard_at > self._silence
-        session = self._calendar.session(now)
-        is_trading_day = session.day.weekday() < 5 or worker.heard_at >= session.open
-        return is_trading_day and session.open + self._silence < now < session.close
-
-    def _alarm(self, worker: Worker, watch: Watch, kind: str, is_on: bool, text: str) -> None:
-        if is_on and kind not in watch.alarms:
-            watch.alarms.add(kind)
-            self._counters.warn(kind, worker.symbol, f"ALARM {kind}: {text}")
-        elif not is_on and kind in watch.alarms:
-            watch.alarms.remove(kind)
-            log.info("%s: the alarm %s has ended", worker.symbol, kind)
 
     def silence_of(self, worker: Worker) -> float:
         return (self._clock() - worker.heard_at) / SECOND
@@ -159,23 +144,29 @@ class Monitor:
 
     @property
     def is_online(self) -> bool:
-        ends: list[Source | Sink] = [*self._sources, *self._outbox.sinks]
-        return self._router.is_taking and all(end.is_online for end in ends)
+        return self._router.is_taking and all(end.is_online for end in self._ends)
 
     def status(self) -> Status:
+        counters = self._counters
         return Status(
             "online" if self.is_online else "offline",
-            self._rules.rule,
+            self._rule,
             len(self._symbols),
             len(self._refits.pending),
-            {name: self.totals[name] for name in FEED_COUNTS} | self._counters.counts,
-            {name: self.totals[name] for name in SKIPS} | self._counters.feed_skips,
-            dict(self._counters.refused),
-            [Alarm(symbol, kind) for symbol, watch in self.watches.items() for kind in sorted(watch.alarms)],
+            {name: self.totals[name] + counters.lost[name] for name in FEED_COUNTS} | counters.counts,
+            {name: self.totals[name] for name in SKIPS} | counters.feed_skips,
+            dict(counters.refused),
+            list(self.health.alarms.values()),
+            process=self._process,
+            serving=list(islice(self._serving, self._turn, self._turn + _SERVING)),
         )
 
     def publish_status(self) -> None:
-        status = encode(self.status())
-        if status != self._published and all(sink.is_online for sink in self._outbox.sinks):
-            self._published = status
-            self._outbox.publish("status", "", status)
+        status = self.status()
+        status.alarms, status.more_alarms = status.alarms[:_ALARMS], len(status.alarms[_ALARMS:])
+        text, now = encode(status), time.monotonic()
+        is_due = text != self._published or now > self._published_at + HEARTBEAT_SECONDS
+        if is_due and all(sink.is_online for sink in self._outbox.sinks):
+            self._published, self._published_at = text, now
+            self._turn = self._turn + _SERVING if self._turn + _SERVING < len(self._serving) else 0
+            self._outbox.publish("status", "", text)

@@ -30,6 +30,12 @@ class Outbox:
             self.size -= len(self._kept.popleft().lines)
         return delivered
 
+    @property
+    def oldest(self) -> int:
+        """The number of the first publication that has yet to be delivered, or 0."""
+        self.trim()
+        return self._kept[0].number if self._kept else 0
+
     def to_store(self, after: int) -> list[Publication]:
         """Not the status: an old "online" would invite the feed too soon."""
         newer = takewhile(lambda publication: publication.number > after, reversed(self._kept))

@@ -58,8 +58,9 @@ class Router:
         """The next commit holds either the messages' effect or the messages, so receipts keep their order."""
         if not self.is_taking:
             return
-        if messages and (worker := self._symbols.get(symbol) or self._symbols.admit(symbol, len(messages))):
+        if messages and (worker := self._symbols.get(symbol) or self._admit(symbol, len(messages))):
             worker.heard_at = now = self._clock()
+            worker.last_sent = messages[-1].ts
             batch, is_next = Batch(messages, time.perf_counter()), not (worker.backlog or self._conflates)
             if not (is_next and self._outbox.size <= self._room and self._work(worker, batch, now, None)):
                 self._hold(worker, batch, source.can_pause)
@@ -67,6 +68,11 @@ class Router:
                 self._refits.request(worker)
             self._commits.changed(worker)
         self._commits.dealt_with(source, receipt)
+
+    def _admit(self, symbol: str, messages: int) -> Worker | None:
+        if worker := self._symbols.admit(symbol, messages):
+            self._outbox.publish("model", symbol, b"")
+        return worker
 
     def _hold(self, worker: Worker, batch: Batch, can_pause: bool) -> None:
         if not can_pause and self.backlog_bytes - self._behind_fits > BACKLOG_DROP:
@@ -145,10 +151,17 @@ class Router:
                 self._has_ready.clear()
                 await self._has_ready.wait()
 
-    def close_if_due(self, worker: Worker) -> None:
+    async def close_days(self) -> None:
+        """Ends live symbols' days by the clock, once the sources have shown that they hold nothing older."""
         now = self._clock()
-        if self._is_paused or not all(source.has_caught_up for source in self._sources):
-            self._behind_at = now
-        is_due = worker.is_live and worker.is_overdue(now - CLOSE_GRACE) and not worker.backlog
-        if is_due and (now - self._behind_at >= CLOSE_GRACE or worker.engine.ts >= worker.engine.close):
-            self.go_on(worker, worker.close_day())
+        due = [w for w in self._symbols.values() if w.is_live and w.is_overdue(now - CLOSE_GRACE)]
+        if not due or self._is_paused:
+            return
+        await self._commits.flush()  # a broker sends no more while its window awaits confirmation
+        if not all([await source.catch_up() for source in self._sources]):
+            self._behind_at = self._clock()
+        for worker in due:
+            is_past = now - self._behind_at >= CLOSE_GRACE or worker.engine.ts >= worker.engine.close
+            if is_past and worker.is_overdue(now - CLOSE_GRACE) and not worker.backlog and not self._is_paused:
+                self.go_on(worker, worker.close_day())
+                await asyncio.sleep(0)

@@ -16,7 +16,18 @@ T = TypeVar("T")
 Take = Callable[[str, list[Message], object], None]
 
 
-class Source(Protocol):
+#: What an end knows to be wrong: a symbol or None, a kind of alarm, and what was seen.
+Fault = tuple[str | None, str, str]
+
+
+class End(Protocol):
+    @property
+    def is_online(self) -> bool: ...
+
+    def faults(self) -> Iterable[Fault]: ...
+
+
+class Source(End, Protocol):
     #: Whether `pause` holds the feed back. If not, what the service has no room for is lost and counted.
     can_pause: bool
 
@@ -28,16 +39,13 @@ class Source(Protocol):
     def confirm(self, receipts: list[object]) -> None:
         """What came with these receipts is durable, and need not be given again. They come in their order."""
 
-    @property
-    def is_online(self) -> bool: ...
-
-    @property
-    def has_caught_up(self) -> bool:
-        """Whether it has given all that it knows to have been sent."""
+    async def catch_up(self) -> bool:
+        """Give what had been sent before this call, as far as it has been confirmed. False if that is in doubt."""
 
 
 class Publication(Struct, array_like=True, gc=False):
-    """`lines` is JSON: forecasts, each with its line feed, or one model or status. Numbers rise by 1."""
+    """`lines` is JSON: forecasts, each with its line feed, or one model or status. Numbers rise by 1.
+    Empty lines say that the symbol has none of that kind, so that an older one must not be left standing."""
 
     number: int
     kind: Literal["forecast", "model", "status"]
@@ -45,7 +53,7 @@ class Publication(Struct, array_like=True, gc=False):
     lines: bytes
 
 
-class Sink(Protocol):
+class Sink(End, Protocol):
     #: The number up to which every publication has been delivered.
     delivered: Watermark
 
@@ -54,9 +62,6 @@ class Sink(Protocol):
 
     def send(self, publication: Publication) -> None:
         """Never waits, and may be called before `open`. The core sends little beyond `delivered`."""
-
-    @property
-    def is_online(self) -> bool: ...
 
 
 class Served(NamedTuple):
@@ -87,7 +92,8 @@ class StoredSymbol(NamedTuple):
 
 
 class SymbolChanges(NamedTuple):
-    """`today` is the open day from its event `start`. `accepted` has the messages to record, by day.
+    """`today` is the open day from its event `start`. A closed day with no states is to be dropped.
+    `accepted` has the messages to record, by day.
     `waiting` adds to the stored backlog, and what is numbered up to `worked_off` can go."""
 
     symbol: str

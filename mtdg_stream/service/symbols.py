@@ -1,6 +1,6 @@
 """The symbols that a service has, and which it admits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from mtdg_stream.config import Config
@@ -13,10 +13,17 @@ from mtdg_stream.service.worker import Worker
 
 
 class Symbols(dict[str, Worker]):
-    def __init__(self, config: Config, counters: Counters, clock: Callable[[], int]) -> None:
+    def __init__(
+        self, config: Config, counters: Counters, clock: Callable[[], int], expected: Sequence[str] = ()
+    ) -> None:
+        """`expected` are the symbols that a source has asked for."""
         self._config, self.counters, self.clock = config, counters, clock
         self._owned = frozenset(config.serving.symbols)
-        for symbol in config.serving.symbols:
+        if unowned := [symbol for symbol in expected if not self.owns(symbol)]:
+            raise InputError(
+                f"feed: {unowned[0]} is not among this instance's symbols: add it there, or leave --symbol out"
+            )
+        for symbol in (*config.serving.symbols, *expected):
             if fault := symbol_fault(symbol):
                 raise InputError(f"symbols: {symbol!r}: {fault}")
             self.add(symbol)

@@ -9,6 +9,7 @@ import msgspec
 from mtdg_stream.config import DAY, SECOND
 from mtdg_stream.engine.machine import Engine
 from mtdg_stream.engine.window import FitJob
+from mtdg_stream.errors import InputError
 from mtdg_stream.messages import Forecast, Message, encode
 from mtdg_stream.model.kinds import Day
 from mtdg_stream.model.linear import Model
@@ -35,13 +36,15 @@ class _Snapshot(msgspec.Struct):
     leap: Message | None
     fitted_as: tuple[str, int, int]
     taken: int = 0  # of the first batch that waits
+    fit_failure: str = ""
 
 
 class Worker:
     def __init__(self, engine: Engine, refuse: Refuse, now: int, *, waits_for_fits: bool, records: bool) -> None:
         self.symbol, self.engine, self.refuse = engine.symbol, engine, refuse
         self.backlog: deque[Batch] = deque()
-        self.is_live, self.heard_at = False, now
+        self.is_live, self.heard_at, self.last_sent = False, now, 0  # that is the time in the last message
+        self.fit_failure, self.swapped_at = "", 0.0
         self.served: Served | None = None
         self.swaps: deque[int] = deque(maxlen=30)  # first events, for the live page
         self._waits_for_fits, self._records = waits_for_fits, records
@@ -69,6 +72,8 @@ class Worker:
                     ordinary = 0
                 else:
                     return False
+            except InputError as error:
+                self.refuse("invalid", str(error).removeprefix(f"{self.symbol}: "))
             except Exception as error:  # one symbol's fault never stops another
                 self.refuse("fault", repr(error))
         return True
@@ -124,7 +129,8 @@ class Worker:
     def close_day(self) -> list[Forecast]:
         closes, forecasts = self.engine.closes, self.engine.close_day()
         if self.engine.closes > closes:
-            self._closed.append(self.engine.window[-1])
+            day, is_kept = self.engine.last_closed
+            self._closed.append(day if is_kept else Day(day.date, b""))
             self._stored = 0
         return forecasts
 
@@ -133,6 +139,7 @@ class Worker:
         document = encode({"symbol": self.symbol, "first_event": first} | model.to_document())
         self.served = Served(first, model.id, self.engine.date, document)
         self._models.append(self.served)
+        self.fit_failure, self.swapped_at = "", time.perf_counter()
         self.swaps.append(first)
         return forecasts
 
@@ -147,7 +154,7 @@ class Worker:
             batch.number = self._numbered = self._numbered + 1
         done, taken = (self.backlog[0].number - 1, self.backlog[0].taken) if self.backlog else (self._numbered, 0)
         backlog = [Waiting(batch.number, batch.messages) for batch in new], done if done > self._worked_off else 0
-        own = msgspec.msgpack.encode(_Snapshot(self.is_live, self._leap, self._fitted_as, taken))
+        own = msgspec.msgpack.encode(_Snapshot(self.is_live, self._leap, self._fitted_as, taken, self.fit_failure))
         start, self._worked_off = self._stored, done
         rest = self._closed, self.engine.today(start), start, self._models, self._accepted, *backlog
         changes = SymbolChanges(self.symbol, self.engine.snapshot(), own, *rest)
@@ -162,5 +169,5 @@ class Worker:
         self.backlog += (Batch(messages, time.perf_counter(), number=number) for number, messages in stored.waiting)
         if self.backlog:
             self.backlog[0].taken = own.taken
-        if own.fitted_as != self._fitted_as:
+        if own.fitted_as != self._fitted_as or own.fit_failure:
             engine.refit_now()

@@ -62,6 +62,8 @@ class SqliteStore:
             self._db.execute("PRAGMA journal_mode = WAL")
             self._db.execute("PRAGMA synchronous = FULL")
             migrate(self._db)
+            if self.recall("rules", dict[str, object]) != self._rules:
+                self._db.execute("DELETE FROM symbols")  # committed with the rules
             self.remember("rules", self._rules)
             self._resume_recording()
             self.close = stack.pop_all().close
@@ -109,7 +111,7 @@ class SqliteStore:
                     raise self.damaged("it is some other program's database")
                 return
             row = db.execute("SELECT value FROM meta WHERE key = 'rules'").fetchone()
-            if row and db.execute("SELECT 1 FROM symbols").fetchone():
+            if row and db.execute("SELECT 1 FROM days").fetchone():  # with no event, there is nothing to protect
                 stored, wanted = msgspec.json.decode(row[0]), self._rules
                 if changed := [
                     f"{key} = {stored[key]} (not {wanted[key]})" for key in stored if stored[key] != wanted[key]
@@ -178,7 +180,8 @@ class SqliteStore:
         )
         for day in changes.closed:
             db.execute("DELETE FROM days WHERE symbol = ? AND date = ?", (symbol, day.date))
-            db.execute("INSERT INTO days VALUES (?, ?, 0, ?, ?)", (symbol, *day))
+            if day.states:
+                db.execute("INSERT INTO days VALUES (?, ?, 0, ?, ?)", (symbol, *day))
         if today.states:
             db.execute(
                 "INSERT INTO days VALUES (?, ?, ?, ?, ?)",

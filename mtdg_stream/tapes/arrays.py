@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from mtdg_stream.config import SECOND
-from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, Columns
+from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MIN_PRICE, Columns
 from mtdg_stream.tapes.columns import NUMBERS
 from mtdg_stream.tapes.files import Notes, refuse
 
@@ -25,6 +25,10 @@ def checked(frame: pl.DataFrame, notes: Notes) -> Arrays:
         if np.fmin.reduce(arrays[name]) < 0 or np.fmax.reduce(arrays[name]) > limit:
             refuse(frame, pl.Series(arrays[name] < 0), frame[name], "is negative")
             refuse(frame, pl.Series(arrays[name] > limit), frame[name], f"is above the limit of {limit:g}")
+        if limit == MAX_PRICE and (tiny := (arrays[name] < MIN_PRICE) & (arrays[name] > 0)).any():
+            refuse(
+                frame, pl.Series(tiny), frame[name], f"is below the smallest price, {MIN_PRICE:g}: scale the prices up"
+            )
     usable = np.zeros(len(frame), bool)
     for side in (side for side in ("bid", "ask") if side in arrays):
         usable |= arrays[side] >= 0

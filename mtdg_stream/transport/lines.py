@@ -10,7 +10,7 @@ from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 from mtdg_stream.errors import InputError, MtdgError
-from mtdg_stream.service.seams import Publication
+from mtdg_stream.service.seams import Fault, Publication
 from mtdg_stream.tasks import Watermark, background
 
 
@@ -37,6 +37,9 @@ class LinesSink:
 
     def send(self, publication: Publication) -> None:
         self._queue.put(publication)
+
+    def faults(self) -> list[Fault]:
+        return []
 
     async def _watch(self) -> None:
         error, self.is_online = await self._failure.get(), False

@@ -1,17 +1,21 @@
 """From a feed's payload to messages. A bad element costs only itself."""
 
 import re
+from decimal import Decimal
 
 import msgspec
 import numpy as np
 
-from mtdg_stream.messages import BAD_JSON, Message, value_fault
+from mtdg_stream.errors import InputError
+from mtdg_stream.messages import BAD_JSON, Message
 from mtdg_stream.service.counters import Refuse
+from mtdg_stream.text import encoding_of
+from mtdg_stream.transport.spellings import as_message
 
 MAX_PAYLOAD, MAX_NESTING = 4 << 20, 16
 
 _decode = msgspec.json.Decoder(Message | list[Message]).decode
-_decode_one = msgspec.json.Decoder(Message).decode
+_exact = msgspec.json.Decoder(float_hook=Decimal)  # a float would round a time in seconds to 200 ns
 _BRACKET, _BRACE = b"[{"
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.S)
 _NOT_FINITE = re.compile(rb"(?<=[:,\[\s])-?(?:NaN|nan|Infinity|inf)(?=[,}\]\s])")
@@ -33,6 +37,8 @@ def decode(payload: bytes, refuse: Refuse) -> list[Message]:
         found = _decode(payload)
     except BAD_JSON:
         messages = None
+        if (encoding := encoding_of(payload)) not in ("utf-8", "cp1252"):
+            payload = payload.decode(encoding, "replace").encode()
     else:
         messages = found if type(found) is list else [found]
         if payload.count(_BRACE) == len(messages) and payload.rfind(_BRACKET) <= 0:  # flat, as nearly always
@@ -45,35 +51,18 @@ def decode(payload: bytes, refuse: Refuse) -> list[Message]:
 
 def _salvage(payload: bytes, refuse: Refuse) -> list[Message]:
     """JSON has no NaN, but Python writes it: quote it, so that it spoils one element and not the array."""
-    payload = _NOT_FINITE.sub(rb'"\g<0>"', payload)
+    payload, values = _NOT_FINITE.sub(rb'"\g<0>"', payload), []
     try:
-        is_array = payload.lstrip()[:1] == b"["
-        elements = (
-            msgspec.json.decode(payload, type=list[msgspec.Raw])
-            if is_array
-            else [msgspec.json.decode(payload, type=msgspec.Raw)]
-        )
+        values = _exact.decode_lines(payload) or [_exact.decode(payload)]
     except BAD_JSON as error:
+        lines = [line for line in payload.splitlines() if line.strip()]
+        if len(lines) > 1 and sum(line.lstrip()[:1] in b"[{" and line.rstrip()[-1:] in b"]}" for line in lines):
+            return [message for line in lines for message in _salvage(line, refuse)]
         refuse("malformed", str(error))
-        return []
     messages = []
-    for element in elements:
+    for element in (one for value in values for one in (value if isinstance(value, list) else [value])):
         try:
-            messages.append(_decode_one(element))
-        except BAD_JSON as error:
-            refuse("invalid", _cause(element, error))
+            messages.append(as_message(element))
+        except InputError as error:
+            refuse("invalid", str(error))
     return messages
-
-
-def _cause(element: msgspec.Raw, error: Exception) -> str:
-    try:
-        values = msgspec.json.decode(element, type=dict[str, object])
-    except BAD_JSON:
-        return str(error)
-    not_finite = ("nan", "inf", "infinity")
-    return value_fault(
-        {
-            k: float(v) if isinstance(v, str) and v.lower().removeprefix("-") in not_finite else v
-            for k, v in values.items()
-        }
-    )

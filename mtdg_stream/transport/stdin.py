@@ -1,6 +1,7 @@
 """Standard input as a Source: JSON lines."""
 
 import asyncio
+import codecs
 import os
 import threading
 from collections.abc import Sequence
@@ -11,9 +12,11 @@ from functools import partial
 import msgspec
 
 from mtdg_stream.service.counters import Counters
-from mtdg_stream.service.seams import Take
+from mtdg_stream.service.seams import Fault, Take
 from mtdg_stream.tasks import background
 from mtdg_stream.transport import payloads
+
+_PUMP_SECONDS = 0.2  # in which the reading thread would have passed on what was waiting
 
 
 class _Named(msgspec.Struct):
@@ -25,7 +28,7 @@ class StdinSource:
 
     def __init__(self, symbols: Sequence[str], counters: Counters) -> None:
         self._only_symbol = symbols[0] if len(symbols) == 1 else None
-        self._refuse = partial(counters.refuse, "standard input")
+        self._refuse = partial(counters.refuse, None)
         self._chunks, self._may_read, self.ended = asyncio.Queue[bytes](1), asyncio.Event(), asyncio.Event()
         self._may_read.set()
 
@@ -40,9 +43,12 @@ class StdinSource:
     def confirm(self, receipts: list[object]) -> None:
         """It gives none."""
 
-    @property
-    def has_caught_up(self) -> bool:
-        return self._chunks.empty()
+    def faults(self) -> list[Fault]:
+        return []
+
+    async def catch_up(self) -> bool:
+        await asyncio.sleep(_PUMP_SECONDS)
+        return True
 
     def _pump(self, loop: asyncio.AbstractEventLoop) -> None:
         with suppress(RuntimeError, CancelledError):
@@ -66,7 +72,7 @@ class StdinSource:
         self.ended.set()
 
     def _take_line(self, line: bytes, take: Take) -> None:
-        line = line.removeprefix(b"\xef\xbb\xbf")
+        line = line.removeprefix(codecs.BOM_UTF8)
         if not line.strip() or not (messages := payloads.decode(line, self._refuse)):
             return
         names = {self._only_symbol}

@@ -7,6 +7,7 @@
 
 import heapq
 from collections import Counter, defaultdict, deque
+from collections.abc import Callable
 from itertools import count
 
 from mtdg_stream.messages import SIGNS, Message, Quote, Trade
@@ -25,8 +26,9 @@ class _Symbol:
 class Reorder:
     """Takes messages with the time `now` at which they arrived, and gives (symbol, message) in exchange order."""
 
-    def __init__(self, hold: int, skipped: Counter[str]) -> None:
-        self._hold, self.skipped, self._order = hold, skipped, count()
+    def __init__(self, hold: int, skipped: Counter[str], lose: Callable[[str, int], None]) -> None:
+        """A venue's reader tells `lose` how many of a symbol's trades never came."""
+        self._hold, self.skipped, self.lose, self._order = hold, skipped, lose, count()
         self._symbols: dict[str, _Symbol] = defaultdict(_Symbol)
         self._out: list[tuple[str, Message]] = []
 

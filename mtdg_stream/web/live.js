@@ -33,7 +33,7 @@ function draw(data) {
   part("h2").textContent = data.symbol;
   part(".verdict").className = `verdict ${alarms.length ? "bad" : gain > 0.001 ? "good" : "soft"}`;
   part(".verdict").textContent =
-    alarms.map((kind) => ALARMS[kind]).join(", ") ||
+    alarms.map((kind) => ALARMS[kind] ?? kind.replaceAll("_", " ")).join(", ") ||
     (data.model_age === null ? "warming up" : `${Math.abs(gain).toFixed(3)} ${gain < 0 ? "worse" : "better"} than baseline`);
   part(".feed").textContent =
     `heard ${age(data.silence)} ago · ${count(counters.messages)} messages · ${count(counters.gaps)} gaps · ` +
@@ -53,6 +53,12 @@ function draw(data) {
   return card;
 }
 
+function drawAlarm({ symbol, kind, since, detail }) {
+  const line = document.createElement("li");
+  line.textContent = `${symbol ?? "service"} · ${kind} since ${new Date(since / 1e6).toLocaleString()}: ${detail}`;
+  return line;
+}
+
 function showState(text, tone) {
   byId("state").textContent = text;
   byId("state").className = tone;
@@ -61,9 +67,11 @@ function showState(text, tone) {
 async function refresh() {
   try {
     const response = await fetch(`live.json?search=${encodeURIComponent(byId("search").value)}`, { signal: AbortSignal.timeout(5000) });
-    const { connected, matches, cards: shown } = await response.json();
+    const { connected, matches, cards: shown, alarms } = await response.json();
     byId("cards").replaceChildren(...shown.map(draw));
-    if (connected) showState(matches ? `online · ${shown.length} of ${count(matches)} symbols` : "online · no symbol to show", "good");
+    byId("alarms").replaceChildren(...alarms.map(drawAlarm));
+    if (connected && alarms.length) showState(`online, with alarms · ${shown.length} of ${count(matches)} symbols`, "bad");
+    else if (connected) showState(matches ? `online · ${shown.length} of ${count(matches)} symbols` : "online · no symbol to show", "good");
     else showState("the service has lost its broker", "bad");
   } catch {
     showState("the service does not answer: these figures are stale", "bad");

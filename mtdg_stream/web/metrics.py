@@ -1,5 +1,6 @@
 """The service's state as Prometheus metrics."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
 
@@ -7,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from mtdg_stream.alarms import HARMLESS
 from mtdg_stream.service.core import Service
 from mtdg_stream.service.counters import Histogram
 
@@ -56,10 +58,17 @@ class Metrics(Collector):
         yield _family(GaugeMetricFamily, "queue_depth_bytes", "What waits in each queue", "queue", self._queues)
         yield GaugeMetricFamily("mtdg_fits_pending", "Refits queued or running", status.fits_pending)
         yield GaugeMetricFamily("mtdg_broker_connected", "1 while the broker is connected", self._connected)
+        alarm = GaugeMetricFamily("mtdg_alarm", "1 for each alarm that stands", labels=["symbol", "kind"])
+        for standing in status.alarms:
+            alarm.add_metric([standing.symbol or "", standing.kind], 1)
+        yield alarm
+        is_ready = self._connected and all(standing.kind == HARMLESS for standing in status.alarms)
+        yield GaugeMetricFamily("mtdg_ready", "1 while /readyz answers 200", is_ready)
+        alarms = Counter(standing.symbol for standing in status.alarms)
         by_symbol: dict[str, Mapping[str, float | None]] = {
             "feed_silence_seconds": {s: monitor.silence_of(workers[s]) for s, _ in self._watches},
             "model_age_seconds": {s: monitor.model_age_of(workers[s]) for s, _ in self._watches},
-            "alarms": {s: len(watch.alarms) for s, watch in self._watches},
+            "alarms": {s: alarms[s] for s, _ in self._watches},
             "recent_baseline": {s: watch.recent_baseline for s, watch in self._watches},
         }
         for name in ("cross_entropy", "recent_cross_entropy", "baseline", "scored"):

@@ -10,9 +10,10 @@ from importlib.resources import files
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from mtdg_stream.alarms import HARMLESS, NEVER_HEARD, detail
 from mtdg_stream.config import parse_address
 from mtdg_stream.errors import cannot_listen
-from mtdg_stream.messages import encode
+from mtdg_stream.messages import Alarm, encode
 from mtdg_stream.service.core import Service
 from mtdg_stream.service.monitor import ROUND_SECONDS
 from mtdg_stream.service.worker import Worker
@@ -26,8 +27,9 @@ _POLICY = "default-src 'none'; script-src 'self'; style-src 'unsafe-inline'; con
 def _live(service: Service, search: str) -> dict[str, object]:
     monitor = service.monitor
     matches = [symbol for symbol in monitor.watches if search.casefold() in symbol.casefold()]
-    cards = []
-    for symbol in sorted(matches, key=lambda symbol: (not monitor.watches[symbol].alarms, symbol))[:_CARDS]:
+    cards, alarms = [], list(monitor.health.alarms.values())
+    alarmed = {alarm.symbol for alarm in alarms}
+    for symbol in sorted(matches, key=lambda symbol: (symbol not in alarmed, symbol))[:_CARDS]:
         watch, worker = monitor.watches[symbol], service.symbols[symbol]
         cards.append(
             {
@@ -38,10 +40,10 @@ def _live(service: Service, search: str) -> dict[str, object]:
                 "model_age": monitor.model_age_of(worker),
                 "silence": monitor.silence_of(worker),
                 "counters": watch.counters,
-                "alarms": sorted(watch.alarms),
+                "alarms": [alarm.kind for alarm in alarms if alarm.symbol == symbol],
             }
         )
-    return {"connected": monitor.is_online, "matches": len(matches), "cards": cards}
+    return {"connected": monitor.is_online, "matches": len(matches), "cards": cards, "alarms": alarms[:_CARDS]}
 
 
 def _json(body: bytes, status: int = 200) -> web.Response:
@@ -94,6 +96,16 @@ def _application(service: Service, sink: StreamSink) -> web.Application:
     @routes.get("/healthz")
     async def health(_: web.Request) -> web.Response:
         return _json(encode(status := service.monitor.status()), 200 if status.state == "online" else 503)
+
+    @routes.get("/readyz")
+    async def readiness(request: web.Request) -> web.Response:
+        monitor, wanted = service.monitor, request.query.getall("symbol", [])
+        alarms = [a for a in monitor.health.alarms.values() if not wanted or a.symbol is None or a.symbol in wanted]
+        unknown = [name for name in wanted if name not in service.symbols and all(a.symbol != name for a in alarms)]
+        alarms += (Alarm(name, "silent", time.time_ns(), detail("silent", NEVER_HEARD)) for name in unknown)
+        is_ready = monitor.is_online and all(alarm.kind == HARMLESS for alarm in alarms)
+        answer = {"ready": is_ready, "state": "online" if monitor.is_online else "offline", "alarms": alarms}
+        return _json(encode(answer), 200 if is_ready else 503)
 
     @routes.get("/live.json")
     async def live(request: web.Request) -> web.Response:

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from mtdg_stream.messages import Forecast, encode_lines
 from mtdg_stream.service.counters import Counters
-from mtdg_stream.service.seams import Publication
+from mtdg_stream.service.seams import Fault, Publication
 from mtdg_stream.tasks import Watermark
 
 #: A reader with this many bytes unread is cut off. A quiet stream gets a comment this often, which keeps proxies
@@ -56,6 +56,9 @@ class StreamSink:
                 reader.unread += _events(publication.lines)
                 reader.news.set()
         self.delivered.rise(publication.number)
+
+    def faults(self) -> list[Fault]:
+        return []
 
     async def stream(self, request: web.Request, symbols: set[str], standing: Iterable[Forecast]) -> web.StreamResponse:
         reader = _Reader(request, symbols, bytearray(_events(encode_lines(standing))))

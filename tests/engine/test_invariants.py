@@ -1,6 +1,8 @@
 """What holds for every model on every tape."""
 
+import copy
 import math
+import pickle
 
 import msgspec
 import numpy as np
@@ -164,3 +166,12 @@ def test_the_cold_start_and_the_rolling_window():
     cold = [(0, None), (2000, (2000, 1)), (4000, (4000, 1)), (8000, (8000, 1))]
     assert list(swaps.values()) == [*cold, (9000, (9000, 1)), (18000, (18000, 2)), (27000, (18000, 2))]
     assert next(iter(swaps)) == "warmup"
+
+
+@for_all_models
+def test_a_copy_goes_on_as_its_original(model, tape, rules):
+    original = Forecaster("X", model=model, tz="America/Sao_Paulo", **rules | {"hours": None})
+    [original.push(message) for message in tape[: len(tape) * 2 // 3]]
+    twins = [copy.deepcopy(original), pickle.loads(pickle.dumps(original))]
+    for message in tape[len(tape) * 2 // 3 :]:
+        assert [twin.push(message) for twin in twins] == [original.push(message)] * 2

@@ -124,11 +124,11 @@ async def test_a_live_day_closes_by_the_clock_and_a_played_one_does_not(serving)
 def bad_payload(rng):
     good = {"type": "trade", "ts": T0, "price": 10.0, "size": 1, "side": "buy", "seq": 5}
     spoilt = {
-        "type": ["bar", 3, None],
-        "ts": [T0 // 10**3, T0 // 10**9, -1, 10**30, "now", 1.5, None, 4 * T0],
-        "price": [float("nan"), float("inf"), -1, 0, "10", None, 1e300, [1]],
+        "type": ["bar", 3],
+        "ts": [T0 // 10**5, T0 // 10**10, -1, 10**30, "now", 1.5, None, 4 * T0],
+        "price": [float("nan"), float("inf"), -1, 0, "1,0", 1e-12, None, 1e300, [1]],
         "size": [-1, float("nan"), {}],
-        "side": ["long", 1, "\ud800"],
+        "side": ["long", 0, "\ud800"],
         "seq": [-1, 2**64, 0.5],
     }
     if rng.random() < 0.7:
@@ -243,11 +243,12 @@ async def test_alarms_metrics_and_health(serving, caplog):
     settings = {"http": "127.0.0.1:0", "price_change": "trade-price", "hours": "14:00-18:00", "swap": "at-boundary"}
     async with serving({"clock": lambda: now[0]}, **settings) as (service, listener):
         send(listener, trades(0, (["buy"] * 50 + ["sell"] * 50) * 3) + trades(1, ["buy", "sell"] * 150))
-        await until(lambda: listener.status.get("alarms") == [{"symbol": "X", "kind": "worse_than_baseline"}])
+        await until(lambda: [a["kind"] for a in listener.status.get("alarms", [])] == ["worse_than_baseline"])
+        assert json.loads(await get(service.page + "readyz"))["ready"]
         now[0] += 301 * SECOND
         await until(lambda: len(listener.status["alarms"]) == 2 and listener.count("messages") == 600)
         metrics = await get(service.page + "metrics")
-        assert json.loads(await get(service.page + "healthz"))["alarms"][0] == {"symbol": "X", "kind": "silent"}
+        assert json.loads(await get(service.page + "healthz"))["alarms"][0]["kind"] == "silent"
         now[0] += 3 * 3600 * SECOND  # after the close, silence is no alarm
         await until(lambda: len(listener.status["alarms"]) == 1)
     assert "ALARM silent" in caplog.text and "ALARM worse_than_baseline" in caplog.text

@@ -75,6 +75,9 @@ async def test_the_live_page(page, serving):
         assert await card.locator(".model-line").get_attribute("points") and await card.locator(".swaps").get_attribute(
             "d"
         )
+        send(listener, [{"ts": "<b>"}] * 30, SYMBOL.replace("/", "%2F"))
+        await expect(page.locator("#alarms li")).to_contain_text([f"{SYMBOL} · refused since"])
+        await expect(card.locator(".verdict")).to_contain_text("refused")
         await page.fill("#search", "other")
         await expect(page.locator("article")).to_have_count(0)
     await expect(page.locator("#state")).to_contain_text("stale")

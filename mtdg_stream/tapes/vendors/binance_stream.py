@@ -20,7 +20,9 @@ _SCHEMA = {ROW: pl.Int64, "symbol": pl.String, "ts": pl.Int64, "side": pl.Int8} 
 
 
 def read(file: File, settings: Reading, notes: Notes) -> Frames:
-    reorder = Reorder(nanoseconds(settings.hold), notes.skipped)
+    reorder = Reorder(
+        nanoseconds(settings.hold), notes.skipped, lambda _, lost: notes.skipped.update(never_recorded=lost)
+    )
     reader, number, now = Reader(reorder), 0, 0
     for block in text_blocks(file.blocks(), settings.encoding, notes):
         for line in block.splitlines():

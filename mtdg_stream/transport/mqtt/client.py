@@ -3,14 +3,14 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 import msgspec
 
 from mtdg_stream.config import Broker, load_config
 from mtdg_stream.errors import MtdgError
-from mtdg_stream.messages import BAD_JSON, Forecast
+from mtdg_stream.messages import BAD_JSON, Forecast, Status
 from mtdg_stream.transport.mqtt.access import Access, access_to
 from mtdg_stream.transport.mqtt.link import Receipt
 from mtdg_stream.transport.mqtt.session import Session
@@ -26,11 +26,20 @@ _decode = msgspec.json.Decoder(Forecast | list[Forecast]).decode
 class Subscription:
     """Forecasts are numbered, so what a broker or an outage has dropped shows as a jump in `n`, and is logged."""
 
-    def __init__(self, settings: Broker, access: Access) -> None:
-        self._session = Session(access, filters(settings, "forecast"))
+    def __init__(
+        self, settings: Broker, access: Access, on_status: Callable[[str, Status], None] | None = None
+    ) -> None:
+        """`on_status` is given each service's status with its topic."""
+        self._status, self._on_status = f"{settings.prefix}/status", on_status
+        statuses = [f"{self._status}/#"] if on_status else []
+        self._session = Session(access, filters(settings, "forecast"), optional_filters=statuses)
         self._unread: asyncio.Queue[tuple[str, bytes, bool]] = asyncio.Queue()
         self._unread_bytes, self._unchecked, self._was_behind = 0, 0, False
         self._last: dict[str, tuple[int, int]] = {}
+
+    @property
+    def is_connected(self) -> bool:
+        return self._session.connected.is_set()
 
     @asynccontextmanager
     async def open(self) -> AsyncIterator[AsyncIterator[Forecast]]:
@@ -41,6 +50,11 @@ class Subscription:
             yield self._forecasts()
 
     def _receive(self, topic: str, payload: bytes, receipt: Receipt | None, retained: bool) -> None:
+        if self._on_status and topic.startswith(self._status):
+            self._session.ack(receipt)
+            with suppress(*BAD_JSON):
+                self._on_status(topic, msgspec.json.decode(payload, type=Status))
+            return
         self._unread.put_nowait((topic, payload, retained))
         self._unread_bytes += len(payload)
         self._session.ack(receipt)

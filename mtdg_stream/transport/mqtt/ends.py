@@ -1,11 +1,12 @@
-"""MQTT as a Source and a Sink.
+"""MQTT as a Source, and how it is put together with its Sink.
 
 Each has a connection of its own, so that the feed can be left unread while the forecasts' acknowledgements still
 come in. The broker's window would not hold the feed back: Mosquitto 2.0.11 reopens it whole at each ack.
 """
 
 import asyncio
-from collections.abc import AsyncIterator
+import time
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -14,18 +15,19 @@ from typing import cast
 from mtdg_stream.config import Broker
 from mtdg_stream.errors import MtdgError
 from mtdg_stream.service.counters import Counters, Refuse
-from mtdg_stream.service.seams import Notebook, Publication, Sink, Source, Take
+from mtdg_stream.service.seams import Fault, Notebook, Sink, Source, Take
 from mtdg_stream.tasks import background
 from mtdg_stream.transport import payloads
 from mtdg_stream.transport.mqtt.access import Access, access_to
 from mtdg_stream.transport.mqtt.identity import client_id_of, home_of
 from mtdg_stream.transport.mqtt.link import Receipt, Terms
 from mtdg_stream.transport.mqtt.session import Session, new_client_id
-from mtdg_stream.transport.mqtt.topics import filters, status_topic, symbol_of, topic
+from mtdg_stream.transport.mqtt.sink import MqttSink
+from mtdg_stream.transport.mqtt.topics import filters, symbol_of, wider_filters
 
-_ARRAY, _LEAST_LINE, _ROUTES = 1000, 250, 1 << 15
+_ROUTES = 1 << 15
 #: For this long a session that may be another's acknowledges nothing. Its owner would take it back by then.
-PROBATION_SECONDS = 2
+PROBATION_SECONDS, _TAKEN_OVER_SECONDS = 2, 10
 
 
 class MqttSource:
@@ -34,10 +36,13 @@ class MqttSource:
     def __init__(
         self, settings: Broker, new_session: partial[Session], notes: Notebook, counters: Counters, is_in_doubt: bool
     ) -> None:
-        self._filters, self._notes, self._counters = filters(settings, "feed"), notes, counters
+        needed, wider = filters(settings, "feed"), wider_filters(settings)
+        self._settings, self._filters, self._notes, self._counters = settings, needed + wider, notes, counters
         earlier = notes.recall("filters", list[str]) or []
         self._expects_session, stale = bool(earlier and settings.broker), sorted({*earlier} - {*self._filters})
-        self._session = new_session(self._filters, persistent=True, stale_filters=stale, on_connect=self._connected)
+        self._session = new_session(
+            needed, persistent=True, optional_filters=wider, stale_filters=stale, on_connect=self._connected
+        )
         self._held: list[object] | None = [] if is_in_doubt else None
         self._routes: dict[str, tuple[str, Refuse]] = {}
 
@@ -66,7 +71,9 @@ class MqttSource:
     def _route(self, name: str) -> tuple[str, Refuse]:
         if len(self._routes) > _ROUTES:
             self._routes.clear()
-        return self._routes.setdefault(name, (symbol := symbol_of(name), partial(self._counters.refuse, symbol)))
+        return self._routes.setdefault(
+            name, (symbol := symbol_of(self._settings, name), partial(self._counters.refuse, symbol))
+        )
 
     async def _probation(self) -> None:
         if self._held is not None:
@@ -94,47 +101,14 @@ class MqttSource:
     def is_online(self) -> bool:
         return self._session.connected.is_set()
 
-    has_caught_up = is_online
+    async def catch_up(self) -> bool:
+        return self._held is None and await self._session.round_trip()
 
-
-def _arrays(lines: bytes) -> list[bytes]:
-    if len(lines) < _ARRAY * _LEAST_LINE or lines.count(b"\n") <= _ARRAY:
-        return [b"[%s]" % memoryview(lines.replace(b"\n", b","))[:-1]]
-    texts = lines.splitlines()
-    return [b"[%s]" % b",".join(texts[k : k + _ARRAY]) for k in range(0, len(texts), _ARRAY)]
-
-
-class MqttSink:
-    def __init__(self, settings: Broker, new_session: partial[Session]) -> None:
-        will = status_topic(settings), b'{"state":"offline"}'
-        self._batch, self._session = settings.batch, new_session(will=will, on_connect=self._publish_again)
-        self.delivered, self.open = self._session.delivered, self._session.open
-        self._settings, self._forecast_topics = settings, dict[str, str]()
-        self._retained: dict[str, bytes] = {}
-
-    def send(self, publication: Publication) -> None:
-        symbol, lines, is_array = publication.symbol, publication.lines, False
-        if publication.kind != "forecast":
-            name = topic(self._settings, publication.kind, symbol) if symbol else status_topic(self._settings)
-        else:
-            if not (name := self._forecast_topics.get(symbol, "")):
-                name = self._forecast_topics[symbol] = topic(self._settings, "forecast", symbol)
-            is_array = self._batch
-        for text in _arrays(lines) if is_array else lines.splitlines():
-            self._session.publish(name, text, True)
-        self._retained[name] = text
-        self._session.mark(publication.number)
-
-    def _publish_again(self, _: Terms) -> None:
-        """The broker may have lost what it retained, and has published the last will."""
-        on_their_way = set(self._session.topics())
-        for name, text in self._retained.items():
-            if name not in on_their_way and self._session.connections > 1:
-                self._session.publish(name, text, True)
-
-    @property
-    def is_online(self) -> bool:
-        return self._session.connected.is_set()
+    def faults(self) -> Iterator[Fault]:
+        for name in self._session.denied_filters:
+            yield symbol_of(self._settings, name) if self._settings.symbols else None, "denied", f"to read {name}"
+        if time.monotonic() < self._session.taken_over_at + _TAKEN_OVER_SECONDS:
+            yield None, "two_owners", "it uses this one's client id, so it has a clone of its state folder"
 
 
 @asynccontextmanager
@@ -149,6 +123,6 @@ async def connect(settings: Broker, notes: Notebook, counters: Counters) -> Asyn
         new_session = partial(Session, known, report=counters.report, lost=set[Session]())
         yield (
             MqttSource(settings, partial(new_session, client_id=own_id), notes, counters, is_in_doubt),
-            MqttSink(settings, partial(new_session, client_id=own_id + ("o" if own_id.isalnum() else "-out"))),
+            MqttSink(settings, new_session, own_id),
             access,
         )

@@ -25,6 +25,7 @@ _STATUS_SECONDS, _PATIENCE_SECONDS = 3, 60
 class Pacer:
     def __init__(self, settings: Broker, access: Access, symbols: list[str]) -> None:
         self.session = Session(access, [f"{status_topic(settings)}/#"], report=self._report)
+        self._settings = settings
         self._failure: str | None = None
         self.forecast_until: dict[str, int] = {}
         self._first_look = [*(topic(settings, "forecast", symbol) for symbol in symbols), f"{status_topic(settings)}/#"]
@@ -57,7 +58,7 @@ class Pacer:
             if name not in self._first_look[:-1]:  # retained messages come in the order of the filters
                 has_seen_all.set()
             elif found := re.search(rb'"ts":(\d+)', payload):
-                self.forecast_until.setdefault(symbol_of(name), int(found[1]))
+                self.forecast_until.setdefault(symbol_of(self._settings, name), int(found[1]))
 
         look = Session(self.session.access, self._first_look)
         try:

@@ -15,7 +15,7 @@ from mtdg_stream.transport.mqtt.link import Link, Terms
 #: Given the name of a counter, the topic that it concerns, and what happened.
 Report = Callable[[str, str, str], None]
 _HEADER = 10  # bytes of a packet beside its topic and payload, at most
-_NO_CAP = 1 << 28
+_NO_CAP, TOO_LARGE = 1 << 28, "too large"
 #: Under 3.1.1, a message is too large if the broker hangs up on it this often in a row. Then that is believed
 #: for this many seconds.
 _STRIKES, _CAP_SECONDS = 3, 3600
@@ -34,8 +34,8 @@ class Sending:
 
     def __init__(self, report: Report) -> None:
         self._report, self.delivered, self.queued_bytes = report, Watermark(), 0
-        #: The topics whose last message the broker denied, with its reason.
-        self.denied: dict[str, str] = {}
+        #: The topics whose last message did not get through, with the reason and that message.
+        self.denied: dict[str, tuple[str, Outgoing]] = {}
         self._waiting: deque[Outgoing] = deque()
         self._flying: dict[int, Outgoing] = {}
         self._link: Link | None = None
@@ -68,6 +68,17 @@ class Sending:
             self._answered.clear()
             await self._answered.wait()
 
+    def try_denied_again(self) -> None:
+        """Or a topic that is seldom written would stay empty after the broker's rules have been mended."""
+        on_their_way = set(self.topics()) if self.denied else ()
+        for topic, (reason, message) in list(self.denied.items()):
+            if message.retain and reason != TOO_LARGE and topic not in on_their_way:
+                self.publish(topic, message.payload, True)
+
+    @property
+    def largest_payload(self) -> int:
+        return self._cap - 300 if time.monotonic() < self._cap_until else _NO_CAP
+
     def attach(self, link: Link, terms: Terms) -> None:
         self._link, self._window, self._in_flight, self._retains = link, terms.in_flight, terms.in_flight, terms.retains
         if terms.largest_packet:
@@ -94,10 +105,10 @@ class Sending:
             return
         if self._window < self._in_flight:
             self._window, self._passes, self._strikes = self._in_flight, len(message.payload), 0
-        if denial:
-            self.denied[message.topic] = denial
+        if denial and message.payload:  # an empty one only clears
+            self.denied[message.topic] = denial, message
             self._report("publishes_denied", message.topic, f"the broker denied a publish ({denial})")
-        elif self.denied:
+        elif self.denied and message.payload:
             self.denied.pop(message.topic, None)
         self.queued_bytes -= len(message.payload)
         if self._waiting:
@@ -133,6 +144,7 @@ class Sending:
         if len(parts) <= 1:
             text = f"left out a message of {_size(message):,} bytes: the broker takes about {self._cap:,} at most"
             self._report("oversize", message.topic, text)
+            self.denied[message.topic] = TOO_LARGE, message
             if message.retain and message.payload:  # an older one would pass for the current one
                 self._waiting.appendleft(replace(message, payload=b""))
             self._note_progress()

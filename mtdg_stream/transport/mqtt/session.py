@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import math
 import secrets
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from mtdg_stream.errors import MtdgError
 from mtdg_stream.tasks import backoff
@@ -40,6 +42,7 @@ class Session(Sending):
         client_id: str | None = None,
         persistent: bool = False,
         will: tuple[str, bytes] | None = None,
+        optional_filters: Sequence[str] = (),
         stale_filters: Sequence[str] = (),
         on_connect: Callable[[Terms], None] = lambda _: None,
         report: Report = _log,
@@ -49,6 +52,7 @@ class Session(Sending):
         share `lost`, the set of those that are cut off, log an outage once."""
         super().__init__(report)
         self.access, self._filters, self._stale_filters = access, filters, stale_filters
+        self._optional_filters, self.taken_over_at = optional_filters, -math.inf
         self._hello = Hello(client_id or new_client_id(), persistent, will)
         self._on_connect, self._lost = on_connect, set() if lost is None else lost
         self.connected, self.connections = asyncio.Event(), 0
@@ -92,6 +96,7 @@ class Session(Sending):
                 failures, quick_ends = 0, quick_ends + 1 if clock() - since < _QUICK_SECONDS and not is_suspect else 0
             if is_taken or (since is not None and quick_ends >= _QUICK_ENDS):
                 text = f"another client {'has taken' if is_taken else 'seems to keep taking'} this session over"
+                self.taken_over_at = time.monotonic()
                 self._report("sessions_taken_over", self._hello.client_id, text)
             elif not self._lost:
                 log.warning("lost the broker at %s (%s); trying again", self.access, cause)
@@ -120,6 +125,12 @@ class Session(Sending):
         self.denied_filters = await self._subscribe(link, self._filters)
         for name in self.denied_filters:
             self._report("subscriptions_denied", name, "the broker denied the subscription")
+        for name in (
+            await self._subscribe(link, self._optional_filters)
+            if not self.connections or not terms.session_present
+            else ()
+        ):
+            log.info("the broker denies %s, so whatever comes there goes unseen", name)
         for start in range(0, len(self._stale_filters), _FILTERS):  # only now, or a message could fall between
             await link.unsubscribe(self._stale_filters[start : start + _FILTERS])
         self.connections += 1
@@ -131,6 +142,7 @@ class Session(Sending):
             log.info("connected to %s again", self.access)
         self._lost.discard(self)
         while not (await asyncio.wait([link.ended], timeout=RETRY_SECONDS))[0]:
+            self.try_denied_again()
             if self._is_reading:
                 self.denied_filters = await self._subscribe(link, self.denied_filters)
         raise link.ended.result()
@@ -146,6 +158,24 @@ class Session(Sending):
         """Brings the retained messages once more. May raise OSError."""
         if self._link:
             await self._subscribe(self._link, self._filters)
+
+    async def round_trip(self) -> bool:
+        """Whether the broker has answered, and so has sent all that it had for this session."""
+        if link := self._link:
+            with suppress(OSError):
+                await link.unsubscribe(["ping"])
+                return True
+        return False
+
+    async def glance(self, topics: Sequence[str]) -> bool:
+        """Bring what is retained on these topics. Returns whether the broker has answered, and allowed it."""
+        if link := self._link:
+            with suppress(OSError):
+                denied = await self._subscribe(link, topics)
+                for start in range(0, len(topics), _FILTERS):
+                    await link.unsubscribe(topics[start : start + _FILTERS])
+                return not denied
+        return False
 
     def ack(self, receipt: Receipt | None) -> None:
         """In the order of arrival. One from an earlier connection is void: the broker sends that message again."""

@@ -20,8 +20,18 @@ def filters(settings: Broker, kind: str) -> list[str]:
     return [topic(settings, kind, symbol) for symbol in settings.symbols] or [topic(settings, kind)]
 
 
-def symbol_of(name: str) -> str:
-    return unquote(name.rpartition("/")[2])
+def wider_filters(settings: Broker) -> list[str]:
+    """For the feeds of symbols whose slashes have not been escaped."""
+    named = [f"{settings.prefix}/feed/{s}" for s in settings.symbols if "/" in s and not {*"+#%"} & {*s}]
+    return named if settings.symbols else [f"{settings.prefix}/feed/+/+/#"]
+
+
+def symbol_of(settings: Broker, name: str) -> str:
+    """
+    >>> symbol_of(Broker(prefix="a/b"), "a/b/feed/BTC/USD")
+    'BTC/USD'
+    """
+    return unquote(name[len(settings.prefix) + 1 :].partition("/")[2])
 
 
 def status_topic(settings: Broker) -> str:
