@@ -105,11 +105,13 @@ class Forecasting(Section, frozen=True):
 
 class Reading(Section, frozen=True):
     format: str | None = None
-    columns: dict[str, str] = {}
+    columns: dict[str, str | int] = {}
     tz: str | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    venue: str | int | None = None
+    conditions: Literal["market", "all"] = "market"
     hold: Duration = _HOLD
 
 

@@ -36,6 +36,14 @@ class FileSummary(Struct):
     rows: int
     zone: str
     columns: dict[str, str]
+    vendor: str | None
+    unused: list[str]
+
+
+class Event(Struct):
+    ts: int
+    price: float
+    state: str
 
 
 class Summary(Struct, kw_only=True):
@@ -57,6 +65,7 @@ class Summary(Struct, kw_only=True):
 
 class Inspection(Summary, kw_only=True):
     files: list[FileSummary]
+    first_events: list[Event]
 
 
 class SymbolResult(Summary, kw_only=True):

@@ -6,11 +6,14 @@ from zoneinfo import ZoneInfo
 import msgspec
 
 from mtdg_stream.alarms import detail
-from mtdg_stream.backtest.results import FileSummary, Inspection, Summary
+from mtdg_stream.backtest.results import Event, FileSummary, Inspection, Summary
 from mtdg_stream.config import SECOND, Forecasting
 from mtdg_stream.engine.machine import Engine
 from mtdg_stream.engine.state import SKIPS
+from mtdg_stream.messages import Columns, Trade
 from mtdg_stream.tapes.merge import SymbolTape
+
+_SHOWN = 5
 
 
 def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
@@ -52,17 +55,36 @@ def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
     )
 
 
-def label(tape: SymbolTape, settings: Forecasting) -> tuple[Engine, Summary]:
-    """Run a tape through an engine that fits nothing. Its window holds the last days."""
+def label(tape: SymbolTape, settings: Forecasting, first: list[Event] | None = None) -> tuple[Engine, Summary]:
+    """Run a tape through an engine that fits nothing. Its window holds the last days. `first` gets its first events."""
     engine, dates = Engine(tape.symbol, tape.labelling(), settings), dict[str, None]()
     for columns in tape.days():
         events = engine.n
+        if first == []:
+            first += _first_events(columns, Engine(tape.symbol, engine.labelling, settings))
         for _ in engine.run(columns):
             dates |= {engine.date: None} if events < (events := engine.n) else {}
     engine.close_day()
     return engine, summarise(tape, engine, list(dates))
 
 
+def _first_events(columns: Columns, engine: Engine) -> list[Event]:
+    trades, states = list[Trade](), dict[int, str]()
+    for start in range(0, min(len(columns.ts), 200_000), 1000):
+        for message in columns.messages(start, start + 1000):
+            states |= {f.last.n: f.last.state for f in engine.push(message) if f.last}
+            trades += [message] if engine.n > len(trades) and isinstance(message, Trade) else []
+        if len(states) >= _SHOWN:
+            break
+    states |= {f.last.n: f.last.state for f in engine.close_day() if f.last}
+    return [Event(trade.ts, trade.price, states[n]) for n, trade in enumerate(trades[:_SHOWN])]
+
+
 def inspect(tape: SymbolTape) -> Inspection:
-    files = [FileSummary(part.name, part.format, part.rows, part.notes.zone, part.notes.columns) for part in tape.parts]
-    return Inspection(**msgspec.structs.asdict(label(tape, Forecasting())[1]), files=files)
+    summary = label(tape, Forecasting(), first := list[Event]())[1]
+    files = [
+        FileSummary(part.name, part.format, part.rows, notes.zone, notes.columns, notes.vendor, notes.unused)
+        for part in tape.parts
+        if (notes := part.notes)
+    ]
+    return Inspection(**msgspec.structs.asdict(summary), files=files, first_events=first)

@@ -32,7 +32,13 @@ _FLAGS = {
     "merge_window": ("--merge-window", "1ms", "Fills of one sign this close together are one event (0)."),
     "tick_rule": ("--tick-rule", "", "Sign by the tick rule the trades that nothing else signs."),
     "format": ("--format", "NAME", f"One of table, {', '.join(vendors.NAMES)}."),
-    "columns": ("--column", "ROLE=NAME", "Name a table's column, as in price=PX. Repeatable."),
+    "columns": (
+        "--column",
+        "ROLE=NAME",
+        "A table's column, by name or by position from 1: price=PX, time=1. Repeatable.",
+    ),
+    "venue": ("--venue", "NAME", "Take only this venue's trades and quotes."),
+    "conditions": ("--conditions", "all", "Keep the prints that are no market trades."),
     "date_order": ("--date-order", "dmy|mdy", "How to read 01/02/2024."),
     "decimal": ("--decimal", ".|,", "The decimal mark, where a file leaves it open."),
     "encoding": ("--encoding", "NAME", "The code page of a file that is not Unicode."),
@@ -54,7 +60,7 @@ _FLAGS = {
 }
 _REPEATABLE = ("symbols", "columns", "history", "feeds")
 LABELLING = ("symbols", "hours", "tz", "price_change", "merge_window", "tick_rule")
-READING = ("format", "columns", "date_order", "decimal", "encoding", "hold")
+READING = ("format", "columns", "date_order", "decimal", "encoding", "venue", "conditions", "hold")
 CONNECTING = ("broker", "prefix", "mqtt_version")
 
 

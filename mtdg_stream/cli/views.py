@@ -1,11 +1,15 @@
 """Results as tables for a terminal."""
 
 from collections.abc import Iterable
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
+import msgspec
 from rich.table import Table
 
 from mtdg_stream.backtest.results import Inspection, Results, figure, paired_rows
 from mtdg_stream.cli.terminal import table
+from mtdg_stream.config import SECOND
 from mtdg_stream.messages import STATES, Forecast
 
 
@@ -54,11 +58,17 @@ def inspection(symbol: str, found: Inspection) -> Table:
     shares = (
         f"{state} {count / max(found.events, 1):.1%}" for state, count in zip(STATES, found.state_counts, strict=True)
     )
-    columns = [f"{role}={name}" for file in found.files for role, name in file.columns.items()]
+    columns = [f"{role}={name}" for file in found.files for role, name in file.columns.items() if role != "unused"]
+    zone = ZoneInfo(found.tz)
+    events = (
+        f"{datetime.fromtimestamp(ts // SECOND, zone):%Y-%m-%d %H:%M:%S}.{ts % SECOND:09} at {price:.10g}: {state}"
+        for ts, price, state in map(msgspec.structs.astuple, found.first_events)
+    )
     rows = {
         "files": found.files[0].name + more,
-        "format": listed(file.format for file in found.files),
+        "format": listed(file.format + (f" ({file.vendor})" if file.vendor else "") for file in found.files),
         "columns": listed(columns or ["the format's own"]),
+        "not used": listed(name for file in found.files for name in file.unused),
         "times read as": listed(file.zone for file in found.files),
         "trading day": f"{found.hours or 'all day'}, {found.tz}",
         "days": f"{found.days}, from {found.first_day} to {found.last_day}" if found.days else "0",
@@ -69,4 +79,5 @@ def inspection(symbol: str, found: Inspection) -> Table:
         "skipped": skipped(found.skipped),
         "sides agree with quotes": "not both given" if found.side_agreement is None else f"{found.side_agreement:.1%}",
     }
-    return table((symbol, ""), rows.items(), left=2)
+    first = (("" if k else "first events", text) for k, text in enumerate(events))
+    return table((symbol, ""), [*rows.items(), *first], left=2)

@@ -7,17 +7,22 @@ import polars as pl
 
 from mtdg_stream.config import SECOND
 from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MIN_PRICE, Columns
+from mtdg_stream.tapes.best import Book
 from mtdg_stream.tapes.columns import NUMBERS
 from mtdg_stream.tapes.files import Notes, refuse
 
 Arrays = dict[str, np.ndarray]
+#: The last quote before some rows of a day, by column. Empty if there is none.
+Standing = dict[str, float]
+_QUOTE = ("bid", "ask", "bid_size", "ask_size")
 _STALE_QUOTES, _STALE_TRADES = 60 * SECOND, 20
+_WHOLE = {"side": np.int8, "venue": np.int32}
 _SAMPLE = 5000  # rows
 
 
 def checked(frame: pl.DataFrame, notes: Notes) -> Arrays:
     """A reader's frame as arrays in which every row is a usable trade or quote."""
-    arrays = {name: frame[name].to_numpy(writable=True) for name in ("ts", "seq", *NUMBERS) if name in frame}
+    arrays = {name: frame[name].to_numpy(writable=True) for name in ("ts", "seq", "venue", *NUMBERS) if name in frame}
     if "side" in frame:
         arrays["side"] = frame["side"].fill_null(0).to_numpy(writable=True)
     for name in (name for name in NUMBERS if name in arrays and len(frame)):
@@ -51,7 +56,7 @@ def taken(arrays: Arrays, rows: np.ndarray | slice) -> Arrays:
 def _column(arrays: Arrays, name: str) -> np.ndarray:
     if name in arrays:
         return arrays[name]
-    return np.zeros(len(arrays["ts"]), np.int8) if name == "side" else np.full(len(arrays["ts"]), np.nan)
+    return np.zeros(len(arrays["ts"]), _WHOLE[name]) if name in _WHOLE else np.full(len(arrays["ts"]), np.nan)
 
 
 def joined(pieces: list[Arrays]) -> Arrays:
@@ -79,33 +84,40 @@ def _latest(absent: np.ndarray) -> np.ndarray:
     return np.maximum.accumulate(np.where(absent, -1, np.arange(len(absent))))
 
 
-def complete(arrays: Arrays) -> Columns:
-    """Every column, and both sides of every quote: the side that a row leaves out stands as it was."""
-    arrays = {name: np.require(_column(arrays, name), None, ["C", "W"]) for name in Columns._fields}
+def complete(arrays: Arrays, book: Book, standing: Standing) -> Columns:
+    """Every column, and both sides of the best quote: the side that a row leaves out stands as it was."""
+    names = (*Columns._fields, *{"venue"} & arrays.keys())
+    arrays = {name: np.require(_column(arrays, name), None, ["C", "W"]) for name in names}
+    if "venue" in arrays:
+        book.consolidate(arrays)
+        del arrays["venue"]
     absent = {side: np.isnan(arrays[side]) for side in ("bid", "ask")}
     for side, other in (("bid", "ask"), ("ask", "bid")):
         if (gaps := absent[side] & ~absent[other]).any():
             latest = _latest(absent[side])[gaps]
             for name in (side, f"{side}_size"):
-                arrays[name][gaps] = np.where(latest < 0, 0, arrays[name][latest])
+                arrays[name][gaps] = np.where(latest < 0, standing.get(name, 0), arrays[name][latest])
     return Columns(**arrays)
 
 
-def attach_quotes(columns: Columns) -> None:
+def last_quote(columns: Columns) -> Standing:
+    at = len(columns.ts) - 1 - int(np.argmin(np.isnan(columns.bid[::-1])))
+    return {} if np.isnan(columns.bid[at]) else {name: getattr(columns, name)[at] for name in ("ts", *_QUOTE)}
+
+
+def attach_quotes(columns: Columns, standing: Standing) -> None:
     """Give each trade the quote that stood before it, as a file of both would. It tells the engine nothing
     new, except at an open: the first trades meet the book that was left standing from before it."""
-    latest = _latest(np.isnan(columns.bid))
-    trades = np.flatnonzero(np.isnan(columns.bid) & (latest >= 0))
-    for column in (columns.bid, columns.ask, columns.bid_size, columns.ask_size):
-        column[trades] = column[latest[trades]]
+    trades = np.flatnonzero(absent := np.isnan(columns.bid))
+    latest = _latest(absent)[trades]
+    for name in _QUOTE:
+        column = getattr(columns, name)
+        column[trades] = np.where(latest < 0, standing.get(name, np.nan), column[latest])
 
 
-def trades_after_quotes(columns: Columns) -> int:
-    """The day's trades that come long after its last quote, if there are enough to matter."""
-    if not np.isnan(columns.bid[-1]):
-        return 0
-    quoted = columns.ts[~np.isnan(columns.bid)]
-    count = int((columns.ts > quoted[-1] + _STALE_QUOTES).sum()) if len(quoted) else len(columns.ts)
+def trades_after_quotes(columns: Columns, last: Standing) -> int:
+    """The trades that come long after the last quote, if there are enough to matter."""
+    count = int(np.count_nonzero(columns.ts > last["ts"] + _STALE_QUOTES)) if last else len(columns.ts)
     return count if count >= min(_STALE_TRADES, len(columns.ts)) else 0
 
 

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
@@ -63,11 +64,26 @@ def _count(text: bytes, byte: str) -> int:
     return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(byte)))
 
 
+def _is_trailer(row: list[str]) -> bool:
+    """NYSE ends a file with its date and the count of its rows."""
+    return row[0] == "END" and all(cell.isdigit() or not cell for cell in row[1:])
+
+
 @dataclass(frozen=True)
 class Layout:
     delimiter: str
     names: list[str]
     skip: int = 0  # lines before the first row
+
+    def sample(self, lines: list[str]) -> dict[str, list[str]]:
+        """The rows among these first lines, by column. The last line may be cut short."""
+        body = lines[self.skip : -1] or lines[self.skip :]
+        rows = csv.reader((line.replace("\0", "") for line in body), delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            whole = [row for row in rows if any(row) and row != self.names and row[0] != "END" and len(row) > 1]
+        except csv.Error:
+            whole = []
+        return {name: [row[k].strip() if k < len(row) else "" for row in whole] for k, name in enumerate(self.names)}
 
     def frames(self, blocks: Iterable[bytes], wanted: Types, notes: Notes) -> Iterator[pl.DataFrame]:
         """The wanted columns, and ROW. Where a block does not parse as the wanted types, it comes as text."""
@@ -75,6 +91,11 @@ class Layout:
         for block in blocks:
             while line <= self.skip and block:
                 block, line = block[block.find(b"\n") + 1 or len(block) :], line + 1
+            if (end := block.rfind(b"\nEND", -1000) + 1) and _is_trailer(
+                cells(block[end:].decode().strip(), self.delimiter)
+            ):
+                block = block[:end]
+                notes.skipped["header_or_comment"] += 1
             if block:
                 lines = _count(block, "\n") + (not block.endswith(b"\n"))
                 frame = self._regular(block, wanted, line, lines)
@@ -111,7 +132,7 @@ class Layout:
                 row, number, start = [cell.strip() for cell in row], start, line + reader.line_num
                 if not any(row):
                     notes.skipped["empty_row"] += 1
-                elif row == self.names or (len(row) == 1 and row[0].startswith("#")):
+                elif row == self.names or (len(row) == 1 and row[0].startswith("#")) or _is_trailer(row):
                     notes.skipped["header_or_comment"] += 1
                 elif any(row[width:]) or (len(row) < needed and number == last_line):
                     raise InputError(f"row {number}: it has {len(row)} cells, and the table has {width} columns")
@@ -125,10 +146,22 @@ class Layout:
         return pl.DataFrame(rows, schema={ROW: pl.UInt32, **dict.fromkeys(wanted, pl.String)}, orient="row")
 
 
+def _is_data(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    return len(filled) > 1 and 2 * sum(bool(re.match(r"[-+.$]?\d", cell)) for cell in filled) >= len(filled)
+
+
 def find_header(lines: list[str], settings: Reading) -> Layout:
-    """The first line that names a tape's columns; failing that, the likeliest one, for the error."""
+    """The first line that names a tape's columns; failing that, the likeliest one. If no line above the first row
+    is as wide as it, there is no header, and the columns are numbered."""
     best, most = Layout(",", []), (0, 0)
     for number, line in enumerate(lines[:50]):
+        delimiter = _delimiter(line)
+        if _is_data(row := cells(line, delimiter)) and all(
+            _is_data(cells(one, delimiter)) for one in lines[number + 1 : -1][:2] if one
+        ):
+            is_named = len([name for name in best.names if name]) >= max(len(row) - 1, 2) or most[0] >= 2
+            return best if is_named else Layout(delimiter, [str(k) for k in range(1, len(row) + 1)], number)
         for delimiter in (mark for mark in DELIMITERS if mark in line):
             layout = Layout(delimiter, cells(line, delimiter), number + 1)
             roles = find_roles(layout.names, settings.columns)
@@ -139,11 +172,14 @@ def find_header(lines: list[str], settings: Reading) -> Layout:
     return best
 
 
+def _delimiter(line: str) -> str:
+    return max(DELIMITERS, key=lambda mark: line.count(mark) * (1 if mark == "," else 2))
+
+
 def headless(lines: list[str], width: int) -> tuple[str, int, list[str]]:
     """For a vendor's file of numbers: the delimiter, the lines above the first row, and that row."""
     for skip, line in enumerate(lines):
-        delimiter = max(DELIMITERS, key=lambda mark: line.count(mark) * (1 if mark == "," else 2))
-        row = cells(line, delimiter)
+        row = cells(line, delimiter := _delimiter(line))
         if len(row) > 2 and row[0].lstrip("-")[:1].isdigit():
             if len(row) < width:
                 raise InputError(f"row {skip + 1}: it has {len(row)} cells, and this format has at least {width}")
@@ -152,9 +188,14 @@ def headless(lines: list[str], width: int) -> tuple[str, int, list[str]]:
 
 
 def numbered_rows(
-    file: File, names: list[str], settings: Reading, notes: Notes, texts: tuple[str, ...] = ()
+    file: File,
+    names: list[str],
+    settings: Reading,
+    notes: Notes,
+    texts: tuple[str, ...] = (),
+    optional: tuple[str, ...] = (),
 ) -> Iterator[pl.DataFrame]:
-    """The first columns of a file with no header. All hold numbers but `texts`, and none is empty."""
+    """A headless file's first columns. All hold numbers but `texts`, and only `optional` ones may be empty."""
     lines = head_lines(file.head(), settings.encoding)
     if not any(lines):
         return
@@ -165,7 +206,7 @@ def numbered_rows(
     for frame in layout.frames(text_blocks(file.blocks(), settings.encoding, notes), wanted, notes):
         frame = notes.drop(frame, "empty_row", pl.all_horizontal(pl.col(names).is_null()))
         mark = mark or decimal_mark((frame[name] for name in names if name not in texts), False)
-        columns = [numbers(frame, name, mark or ".").fill_nan(None) for name in names if name not in texts]
-        for column in columns:
+        columns = [numbers(frame, frame[name], mark or ".").fill_nan(None) for name in names if name not in texts]
+        for column in (column for column in columns if column.name not in optional):
             refuse(frame, column.is_null(), frame[column.name], "is not a number")
         yield frame.with_columns(columns)

@@ -1,7 +1,9 @@
 """What a reader is given, and what it reports besides its rows."""
 
+import bz2
 import gzip
 import io
+import lzma
 import re
 import zipfile
 import zlib
@@ -10,21 +12,26 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, cast
 
 import polars as pl
 import zstandard
 from isal import igzip, isal_zlib
 
 from mtdg_stream.errors import InputError
+from mtdg_stream.tapes import workbook
 
 BLOCK = 8 << 20
-_COMPRESSED = re.compile(r"\.(gz|gzip|zst|zstd|zip)$", re.I)
+_COMPRESSED = re.compile(r"\.(gz|gzip|zst|zstd|zip|xz|bz2)$", re.I)
+
+
+class NotATape(InputError):
+    """The file is sound, but holds no trades or quotes. Beside a tape, it is left out."""
 
 
 @dataclass(frozen=True)
 class File:
-    """A file, or one member of a zip file."""
+    """A file, one member of a zip file, or one sheet of a workbook."""
 
     path: Path
     member: str | None = None
@@ -40,6 +47,10 @@ class File:
     def blocks(self, size: int = BLOCK) -> Iterator[bytes]:
         """The content, decompressed. Compression is told by the first bytes, not by the name."""
         try:
+            if workbook.is_workbook(self.path):
+                text = io.BytesIO(workbook.sheets(self.path)[self.member])
+                yield from iter(lambda: text.read(size), b"")
+                return
             with ExitStack() as stack:
                 file: IO[bytes] | io.BufferedIOBase = stack.enter_context(self.path.open("rb"))
                 if self.member:
@@ -48,6 +59,10 @@ class File:
                 file.seek(0)
                 if magic[:2] == b"\x1f\x8b":
                     file = igzip.IGzipFile(fileobj=file)
+                elif magic == b"\xfd7zX":
+                    file = stack.enter_context(lzma.open(cast(IO[bytes], file)))
+                elif re.match(rb"BZh[1-9]", magic):
+                    file = bz2.BZ2File(file)
                 if magic == b"\x28\xb5\x2f\xfd":
                     yield from _zstd_blocks(file, size)
                 else:
@@ -55,6 +70,7 @@ class File:
         except (
             EOFError,
             zlib.error,
+            lzma.LZMAError,
             isal_zlib.error,
             gzip.BadGzipFile,
             zipfile.BadZipFile,
@@ -90,10 +106,16 @@ class Notes:
     """What reading one file found out."""
 
     columns: dict[str, str] = field(default_factory=dict)
+    vendor: str | None = None
+    unused: list[str] = field(default_factory=list)
     zone: str = "UTC"
+    #: The vendor's trading day, for a user who gives none.
+    hours: str | None = None
+    day_zone: str | None = None
     skipped: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
     keep_order: bool = False
+    venues: set[str] = field(default_factory=set)  # those that were passed over
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:

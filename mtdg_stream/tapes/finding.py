@@ -4,16 +4,16 @@ import os
 import re
 import zipfile
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
 
 from mtdg_stream.config import Reading
 from mtdg_stream.errors import InputError
-from mtdg_stream.tapes import table, vendors
-from mtdg_stream.tapes.columns import find_roles
-from mtdg_stream.tapes.files import File
+from mtdg_stream.tapes import pieces, table, vendors, workbook
+from mtdg_stream.tapes.columns import find_roles, lacking
+from mtdg_stream.tapes.files import File, NotATape
 from mtdg_stream.tapes.formats import Format, Preview
 from mtdg_stream.tapes.naming import symbol_from_name
 
@@ -22,10 +22,12 @@ FORMATS: dict[str, Format] = {
 } | {"table": table.FORMAT}
 
 _TAPE_SUFFIX = re.compile(
-    r"\.(csv|tsv|parquet|pq|feather|arrow|ipc|jsonl|ndjson|dbn|gz|zst|zip|xlsx?|7z|bz2|xz)$", re.I
+    r"\.(csv|tsv|parquet|pq|feather|arrow|ipc|jsonl|ndjson|dbn|gz|zst|zip|xls[xmb]?|ods|7z|bz2|xz|np[yz])$", re.I
 )
-_UNREADABLE = {b"7z\xbc\xaf": "a 7z archive", b"BZh": "a bzip2 archive", b"\xfd7zXZ": "an xz archive"}
-_UNREADABLE |= {b"\xd0\xcf\x11\xe0": "an Excel workbook", b"PK\x03\x04": "a workbook, or a zip within a zip"}
+_UNREADABLE = {b"7z\xbc\xaf": "a 7z archive", b"Rar!": "a rar archive"}
+_UNREADABLE |= dict.fromkeys(
+    [b"\xd0\xcf\x11\xe0", b"PK\x03\x04"], "a workbook or a zip, but not named so or within a zip"
+)
 
 
 @dataclass(frozen=True)
@@ -44,18 +46,26 @@ def _symbol(file: File, *formats: Format) -> str:
 
 
 def _describe(file: File, settings: Reading, named: bool) -> TapeFile | None:
-    """None for a file in a folder that neither reads nor is named like a tape."""
+    """None for a file in a folder that neither reads nor is named like a tape. Raises NotATape."""
     preview, expected = Preview(file, settings), named or _TAPE_SUFFIX.search(file.member or file.path.name)
     try:
         for magic, what in _UNREADABLE.items():
-            if preview.head.startswith(magic):
+            if preview.head.startswith(magic) and file.path.suffix.lower() != ".npz":
                 raise InputError(f"this is {what}: unpack it, or save it as CSV")
         detected = next((name for name, format in FORMATS.items() if format.recognises(preview)), None)
         format = FORMATS[name := settings.format or detected or "table"]
         has_symbols = name != detected or format.has_symbols(preview)
+        if len(preview.head) < 4000 and preview.is_delimited and _is_only_a_header(preview):
+            raise NotATape("it holds no trades, only a header")
+    except NotATape:
+        raise
     except InputError as error:
         return TapeFile(file, "table", _symbol(file, *FORMATS.values()), fault=str(error)) if expected else None
     return TapeFile(format.main_file(file), name, _symbol(file, format), has_symbols) if detected or expected else None
+
+
+def _is_only_a_header(preview: Preview) -> bool:
+    return sum(bool(line.strip()) for line in preview.lines) == 1 and not lacking(preview.roles)
 
 
 def _walk(path: Path) -> list[Path]:
@@ -72,6 +82,8 @@ def _is_hidden(parts: Iterable[str]) -> bool:
 
 
 def _members(path: Path) -> list[File]:
+    if workbook.is_workbook(path):
+        return [File(path, name) for name in workbook.sheets(path)]
     if path.suffix.lower() != ".zip":
         return [File(path)]
     with zipfile.ZipFile(path) as archive:
@@ -85,20 +97,31 @@ def discover(paths: Iterable[str | PathLike[str]], settings: Reading) -> tuple[l
         raise InputError(f"format: {settings.format!r} is not one of {', '.join(FORMATS)}")
     find_roles([], settings.columns)
     found: dict[tuple[Path, str | None], TapeFile] = {}
-    ignored, roots = [], [Path(path) for path in paths]
+    ignored, others, roots = [], list[str](), [Path(path) for path in paths]
     for root in roots:
         for path in _walk(root):
             try:
                 members = _members(path)
             except (zipfile.BadZipFile, OSError, NotImplementedError, ValueError) as error:
-                fault, symbol = f"the archive is truncated or damaged ({error})", _symbol(File(path), *FORMATS.values())
+                fault = (
+                    str(error) if isinstance(error, InputError) else f"the archive is truncated or damaged ({error})"
+                )
+                symbol = _symbol(File(path), *FORMATS.values())
                 found[path, None] = TapeFile(File(path), "table", symbol, fault=fault)
                 continue
             for member in members:
-                if one := _describe(member, settings, named=path == root and len(members) == 1):
+                try:
+                    one = _describe(member, settings, named=path == root and len(members) == 1)
+                except NotATape as error:
+                    one, others = None, [*others, f"{member}: {error}"][:5]
+                if one:
                     found.setdefault((one.file.path.resolve(), one.file.member), one)
                 else:
                     ignored.append(str(member))
     if not found:
-        raise InputError(f"found no tape in {', '.join(map(str, roots))}")
-    return list(found.values()), ignored
+        raise InputError("\n".join(others) or f"found no tape in {', '.join(map(str, roots))}")
+    tapes = {one.file: one for one in found.values()}
+    sound = [file for file, one in tapes.items() if not one.fault and one.format == "table"]
+    for file, symbol in pieces.symbols(sound, settings).items():
+        tapes[file] = replace(tapes[file], symbol=symbol)
+    return list(tapes.values()), ignored

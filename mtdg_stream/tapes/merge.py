@@ -12,17 +12,21 @@ from mtdg_stream.errors import InputError
 from mtdg_stream.messages import Columns
 from mtdg_stream.tapes.arrays import (
     Arrays,
+    Standing,
     attach_quotes,
     complete,
     doubts,
     in_order,
     joined,
+    last_quote,
     repeats,
     taken,
     trades_after_quotes,
 )
-from mtdg_stream.tapes.finding import FORMATS
-from mtdg_stream.tapes.spool import Part
+from mtdg_stream.tapes.best import Book
+from mtdg_stream.tapes.spool import Part, spans
+
+_OFTEN = 0.15
 
 
 class SymbolTape:
@@ -45,8 +49,14 @@ class SymbolTape:
     @property
     def no_trades(self) -> str | None:
         """What to tell the user, if the files hold none."""
-        unused = self.parts[0].notes.columns.get("unused")
-        hint = f"; if the price is among {unused}, give --column price=NAME" if unused else ""
+        if skipped := ", ".join(
+            f"{count:,} as {reason}" for reason, count in self.skipped.items() if reason != "empty_row"
+        ):
+            hint = f" (skipped: {skipped})"
+        else:
+            hint = ", only quotes" if self.has("quotes") else ""
+            if "price" not in (notes := self.parts[0].notes).columns and notes.unused:
+                hint += f", as no column is named like a trade's price (not used: {' '.join(notes.unused[:12])})"
         return None if self.has("trades") else f"{self.parts[0].name}: it holds no trades{hint}"
 
     def labelling(self) -> Labelling:
@@ -58,6 +68,12 @@ class SymbolTape:
         for role, column in self._settings.reading.columns.items():
             if column and used and role not in used | {"ts"}:
                 raise InputError(f"{name}: it has no column {column!r}, which --column gives as the {role}")
+        if (venue := self._settings.reading.venue) is not None:
+            if bare := [part.name for part in self.parts if "venue" not in part.notes.columns]:
+                raise InputError(f"{bare[0]}: it names no venues, so --venue cannot pick from it")
+            if not self.rows:
+                seen = ", ".join(sorted({name for part in self.parts for name in part.notes.venues}))
+                raise InputError(f"{name}: it has nothing of the venue {venue}, only of {seen}")
         if text := self.no_trades:
             if not self.has("quotes"):
                 raise InputError(text)
@@ -71,7 +87,7 @@ class SymbolTape:
                 )
             if given.price_change is None:
                 self.warn("no quotes: price changes follow the trade-price rule")
-        hours, zone = FORMATS[self.parts[0].format].hours, FORMATS[self.parts[0].format].zone
+        hours, zone = self.parts[0].notes.hours, self.parts[0].notes.day_zone
         if hours and given.hours is None and given.tz not in (None, zone):
             raise InputError(f"{name}: its default hours are {hours} in {zone}: give --hours with --tz {given.tz}")
         rule = given.rule if self.has("quotes") else "trade-price"
@@ -82,24 +98,29 @@ class SymbolTape:
             self.warnings.append(text)
 
     def days(self) -> Iterator[Columns]:
-        """One UTC day after another."""
-        stale: list[tuple[int, int]] = []
+        """One UTC day after another; a large one in several stretches."""
+        stale, book = list[tuple[int, int]](), Book()
         for day in sorted({day for part in self.parts for day in part.days}):
-            pieces = self._without_copies([(part, part.day(day)) for part in self.parts if day in part.days])
-            # At one timestamp a trade goes before the quotes of another file, which it may have caused.
-            pieces.sort(key=lambda piece: ("trades" not in piece[0].has, piece[1]["ts"][0]))
-            arrays = joined([arrays for _, arrays in pieces])
-            if "seq" in arrays and (repeated := repeats(arrays)).any():
-                self.skipped["repeated_in_recording"] += int(repeated.sum())
-                arrays = taken(arrays, ~repeated)
-            columns = complete(arrays if len(pieces) == 1 else in_order(arrays))
-            if self.has("quotes") and (unquoted := trades_after_quotes(columns)):
-                stale.append((day, unquoted))
-            if any("trades" not in part.has for part, _ in pieces):
-                attach_quotes(columns)
-            for text in doubts(columns, self.has("quotes")):
-                self.warn(text)
-            yield columns
+            parts, standing, unquoted = [part for part in self.parts if day in part.days], Standing(), 0
+            for span in spans(parts, day):
+                if (arrays := self._merged(parts, day, span)) is None:
+                    continue
+                columns, before = complete(arrays, book, standing), standing
+                standing = last_quote(columns) or standing
+                unquoted = unquoted * (standing is before) + (
+                    self.has("quotes") and trades_after_quotes(columns, standing)
+                )
+                if any("trades" not in part.has for part in parts):
+                    attach_quotes(columns, before)
+                for text in doubts(columns, self.has("quotes")):
+                    self.warn(text)
+                yield columns
+            stale += [(day, unquoted)] if unquoted else []
+        if book.invalid_share > _OFTEN:
+            self.warn(
+                f"the best quotes across venues are locked or one-sided at {book.invalid_share:.0%} of the "
+                "trades, as when a file lacks withdrawals: --venue takes one venue's trades and quotes alone"
+            )
         if stale:
             first = datetime.fromtimestamp(stale[0][0] * 86_400, UTC).date()
             self.warn(
@@ -107,6 +128,18 @@ class SymbolTape:
                 f"{sum(count for _, count in stale):,} trades meet a stale mid or none; cut them off with --hours, "
                 "or give --price-change trade-price"
             )
+
+    def _merged(self, parts: list[Part], day: int, span: tuple[int, int]) -> Arrays | None:
+        pieces = self._without_copies([(part, rows) for part in parts if (rows := part.day(day, *span))])
+        if not pieces:
+            return None
+        # At one timestamp a trade goes before the quotes of another file, which it may have caused.
+        pieces.sort(key=lambda piece: ("trades" not in piece[0].has, piece[1]["ts"][0]))
+        arrays = joined([arrays for _, arrays in pieces])
+        if "seq" in arrays and (repeated := repeats(arrays)).any():
+            self.skipped["repeated_in_recording"] += int(repeated.sum())
+            arrays = taken(arrays, ~repeated)
+        return arrays if len(pieces) == 1 else in_order(arrays)
 
     def _without_copies(self, pieces: list[tuple[Part, Arrays]]) -> list[tuple[Part, Arrays]]:
         """Where two files hold the same trades, such as trades and aggTrades, keep the richer one's."""

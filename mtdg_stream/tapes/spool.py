@@ -3,6 +3,7 @@
 import tempfile
 from collections import defaultdict
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from mtdg_stream.config import DAY
 from mtdg_stream.tapes.arrays import Arrays, in_order, joined, taken
 from mtdg_stream.tapes.files import Notes
 
-MEMORY_BUDGET = 192 << 20
+MEMORY_BUDGET, SPAN_ROWS, _STRIDE = 192 << 20, 1_000_000, 1000
 _EVIDENCE = {"trades": "price", "quotes": "bid"}
 
 
@@ -49,6 +50,23 @@ class Spool:
             self._file.close()
 
 
+class _Piece(NamedTuple):
+    """`marks` are every _STRIDE-th of its times."""
+
+    rows: Arrays | _Spilled
+    first: int
+    last: int
+    marks: np.ndarray
+
+
+def spans(parts: "list[Part]", day: int) -> list[tuple[int, int]]:
+    """Stretches of time that cover a day, each with about SPAN_ROWS rows. A recording keeps its order, and is whole."""
+    marks = np.sort(np.concatenate([piece.marks for part in parts for piece in part.days[day]]))
+    step = max(SPAN_ROWS // _STRIDE, 1)
+    cuts = [] if any(part.notes.keep_order for part in parts) else np.unique(marks[step::step]).tolist()
+    return list(pairwise([0, *cuts, 2**63 - 1]))
+
+
 @dataclass(eq=False)
 class Part:
     """One file's share of one symbol, by UTC day."""
@@ -57,7 +75,7 @@ class Part:
     format: str
     notes: Notes
     spool: Spool
-    days: dict[int, list[Arrays | _Spilled]] = field(default_factory=lambda: defaultdict(list))
+    days: dict[int, list[_Piece]] = field(default_factory=lambda: defaultdict(list))
     rows: int = 0
     has: set[str] = field(default_factory=set)  # of "trades", "quotes" and "sides"
     _rises: int = 0  # steps forward in time, less steps back
@@ -65,7 +83,7 @@ class Part:
 
     def add(self, arrays: Arrays) -> None:
         if not len(ts := arrays["ts"]):
-            return
+            return None
         for what, name in _EVIDENCE.items():
             if what not in self.has and name in arrays and (arrays[name] > 0).any():
                 self.has.add(what)
@@ -74,16 +92,28 @@ class Part:
         self._rises += int(np.sign(ts[0] - (self._last_ts or ts[0])))
         self.rows, self._last_ts = self.rows + len(ts), int(ts[-1])
         if ts.min() // DAY == ts.max() // DAY:
-            self.days[int(ts[0] // DAY)].append(self.spool.keep(arrays))
-            return
+            return self._keep(int(ts[0] // DAY), arrays)
         days = (np.maximum.accumulate(ts) if self.notes.keep_order and self._rises > 0 else ts) // DAY
         order = np.argsort(days, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(days[order])) + 1):
-            self.days[int(days[rows[0]])].append(self.spool.keep(taken(arrays, rows)))
+            self._keep(int(days[rows[0]]), taken(arrays, rows))
+        return None
 
-    def day(self, day: int) -> Arrays:
+    def _keep(self, day: int, arrays: Arrays) -> None:
+        ts = arrays["ts"]
+        self.days[day].append(_Piece(self.spool.keep(arrays), int(ts.min()), int(ts.max()), ts[::_STRIDE].copy()))
+
+    def day(self, day: int, start: int, stop: int) -> Arrays | None:
         """Oldest first. A file that runs backwards is reversed, so that rows of one timestamp turn round too."""
-        arrays = joined([self.spool.fetch(piece) for piece in self.days[day]])
+        pieces = []
+        for rows, first, last, _ in self.days[day]:
+            if first < stop and last >= start:
+                arrays = self.spool.fetch(rows)
+                is_inside = start <= first and last < stop
+                pieces.append(arrays if is_inside else taken(arrays, (arrays["ts"] >= start) & (arrays["ts"] < stop)))
+        if not any(len(piece["ts"]) for piece in pieces):
+            return None
+        arrays = joined(pieces)
         if self._rises < 0:
             return in_order(taken(arrays, slice(None, None, -1)))
         return arrays if self.notes.keep_order else in_order(arrays)

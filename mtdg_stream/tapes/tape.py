@@ -20,6 +20,7 @@ from mtdg_stream.errors import InputError
 from mtdg_stream.messages import symbol_fault
 from mtdg_stream.tapes import table
 from mtdg_stream.tapes.arrays import Arrays, checked
+from mtdg_stream.tapes.containers import DAMAGE
 from mtdg_stream.tapes.files import Notes
 from mtdg_stream.tapes.finding import FORMATS, TapeFile, discover
 from mtdg_stream.tapes.merge import SymbolTape
@@ -29,7 +30,6 @@ from mtdg_stream.tapes.spool import Part, Spool
 Progress = Callable[[str, int, int], None]
 Read = Callable[[Notes], Iterator[pl.DataFrame]]
 _FILES_AHEAD = min((os.cpu_count() or 1) + 1, 4)
-_DAMAGE = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
 def no_progress(what: str, done: int, total: int) -> None:
@@ -46,7 +46,10 @@ class _ReadAhead:
 
     def _split(self, read: Read) -> Iterator[dict[str, Arrays]]:
         for frame in read(self.notes):
-            groups = frame.partition_by("symbol", as_dict=True) if "symbol" in frame else {(self.symbol,): frame}
+            groups = {(self.symbol,): frame}
+            if "symbol" in frame:
+                is_one = len(frame) and (frame["symbol"] == frame["symbol"][0]).all()
+                groups = {(frame["symbol"][0],): frame} if is_one else frame.partition_by("symbol", as_dict=True)
             yield {symbol: checked(rows, self.notes) for (symbol,), rows in groups.items()}
 
     def __iter__(self) -> Iterator[tuple[str, Arrays]]:
@@ -62,6 +65,7 @@ class Tape:
         self._settings, self._only = settings, only
         self._spool, self._pool = Spool(), ThreadPoolExecutor(_FILES_AHEAD, "reader")
         self.symbols: dict[str, SymbolTape] = {}
+        self._empty: list[Part] = []
 
     def __enter__(self) -> Self:
         return self
@@ -100,8 +104,11 @@ class Tape:
                     part.add(arrays)
         except InputError as error:
             fault = f"{name}: {error}"
-        except _DAMAGE as error:
+        except DAMAGE as error:
             fault = f"{name}: the file is truncated, damaged or no table ({str(error).splitlines()[0]})"
+        if not parts and not fault and "symbol" in notes.columns:  # its name is no symbol, and others may have rows
+            self._empty.append(new_part())
+            return
         for k, (symbol, part) in enumerate((parts or {reading.symbol: new_part()}).items()):
             if self._only is None or symbol in self._only:
                 tape = self.symbols.setdefault(symbol, SymbolTape(symbol, self._settings))
@@ -115,6 +122,10 @@ class Tape:
     def select(self, wanted: Collection[str]) -> list[SymbolTape]:
         """The wanted symbols, or all. One wanted name that the files do not have is given to their rows."""
         found = dict(sorted(self.symbols.items()))
+        if not found and self._empty and self._only is None:
+            (nothing := SymbolTape("", self._settings)).parts = self._empty
+            nothing.skipped = sum((part.notes.skipped for part in self._empty), Counter())
+            nothing.labelling()  # raises
         if not (absent := [symbol for symbol in wanted if symbol not in found]):
             return [found[symbol] for symbol in wanted] if wanted else list(found.values())
         parts = [part for tape in found.values() for part in tape.parts]
@@ -142,7 +153,7 @@ def symbols_in(file: TapeFile, settings: Reading) -> set[str]:
     """The symbols that reading a file gives, or would have given before its fault."""
     found: set[str] = set()
     if file.has_symbols:
-        with suppress(InputError, *_DAMAGE):
+        with suppress(InputError, *DAMAGE):
             for frame in _read(file, settings, Notes()):
                 if "symbol" not in frame:
                     break

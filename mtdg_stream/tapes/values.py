@@ -1,21 +1,15 @@
-"""Numbers and sides, however a table spells them."""
+"""Numbers and words, however a table spells them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import polars as pl
 
 from mtdg_stream.errors import InputError
 from mtdg_stream.tapes.files import refuse
 
-_MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none", "-", ".", "\\n", "<na>"]
+MISSING = ["", "nan", "na", "n/a", "#n/a", "null", "none", "-", ".", "\\n", "<na>"]
 _NOISE = r"[\s'\x{2019}$€£¥]"
-_SIDES = dict.fromkeys(["buy", "b", "1", "+1", "1.0", "1,0", "buyer", "bought"], 1)
-_SIDES |= dict.fromkeys(["sell", "s", "-1", "\u22121", "-1.0", "-1,0", "seller", "sold"], -1)
-_SIDES |= dict.fromkeys([*_MISSING, "0", "0.0", "n", "u", "unknown"], 0)
-# "The buyer is the maker": the seller was the aggressor.
-_MAKER = dict.fromkeys(["true", "t", "1", "1.0", "yes", "y", "wahr", "vrai"], -1)
-_MAKER |= dict.fromkeys(["false", "f", "0", "0.0", "no", "n", "falsch", "faux"], 1) | dict.fromkeys(_MISSING, 0)
 
 
 def _proves(mark: str) -> str:
@@ -39,14 +33,13 @@ def decimal_mark(columns: Iterable[pl.Series], semicolons: bool) -> str | None:
     return None
 
 
-def numbers(frame: pl.DataFrame, name: str, mark: str = ".") -> pl.Series:
-    column = frame[name]
+def numbers(frame: pl.DataFrame, column: pl.Series, mark: str = ".") -> pl.Series:
     if column.dtype == pl.Float32:  # 14.47 must not become 14.4700003
         return column.cast(pl.String).cast(pl.Float64)
     if column.dtype.is_numeric() or column.dtype == pl.Null:
         return column.cast(pl.Float64)
     if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
-        raise InputError(f"column {name} holds {column.dtype}, not numbers")
+        raise InputError(f"column {column.name} holds {column.dtype}, not numbers")
     text = column.cast(pl.String).str.replace_all(_NOISE, "")
     group = "," if mark == "." else "."
     grouped = text.str.contains(rf"^[+-]?[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}([{mark}]\d*)?$").fill_null(
@@ -54,7 +47,7 @@ def numbers(frame: pl.DataFrame, name: str, mark: str = ".") -> pl.Series:
     )
     plain = text.str.replace_all(group, "", literal=True).zip_with(grouped, text.str.replace(group, "?", literal=True))
     values = plain.str.replace(mark, ".", literal=True).cast(pl.Float64, strict=False)
-    bad = values.is_null() & ~text.str.to_lowercase().is_in(_MISSING)
+    bad = values.is_null() & ~text.str.to_lowercase().is_in(MISSING)
     refuse(frame, bad, column, f"is not a number with the decimal mark {mark!r}")
     return values
 
@@ -68,13 +61,18 @@ def words(column: pl.Series) -> pl.Series:
     return column.cast(pl.String).str.strip_chars().str.to_lowercase().fill_null("")
 
 
-def signs(frame: pl.DataFrame, name: str, is_trade: pl.Series, buyer_is_maker: bool) -> pl.Series:
-    """1 where the aggressor bought, -1 where it sold, 0 where that is unknown or the row is no trade."""
-    meanings, text = _MAKER if buyer_is_maker else _SIDES, frame[name].cast(pl.String).fill_null("")
-    spellings = {word: meanings.get(word.strip().lower()) for word in text.unique()}
-    found = text.replace_strict(spellings, return_dtype=pl.Int8)
-    expected = (
-        "true or false" if buyer_is_maker else "an aggressor side (buy/sell, B/S or 1/-1); --column side= ignores it"
-    )
-    refuse(frame, found.is_null() & is_trade, frame[name], f"is not {expected}")
-    return found.fill_null(0)
+def integers(column: pl.Series) -> pl.Series:
+    """Null where a cell is no number."""
+    text = column.str.strip_chars() if column.dtype == pl.String else column
+    return text.cast(pl.Int64, strict=False).fill_null(text.cast(pl.Float64, strict=False).cast(pl.Int64, strict=False))
+
+
+def translated(column: pl.Series, meaning: Callable[[str], object], kind: type[pl.DataType]) -> pl.Series:
+    """`meaning` of each cell, trimmed, of a column that has few distinct ones."""
+    if isinstance(column.dtype, pl.List):
+        column = column.cast(pl.List(pl.String)).list.join(",")
+    text = column.cast(pl.String).fill_null("")
+    if len(spellings := text.unique()) < 2:
+        only = meaning(spellings[0].strip()) if len(spellings) else None
+        return pl.Series(column.name, [only], kind).new_from_index(0, len(text))
+    return text.replace_strict(spellings, [meaning(word.strip()) for word in spellings], return_dtype=kind)

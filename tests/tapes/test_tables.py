@@ -144,7 +144,7 @@ def test_one_date_that_can_only_be_day_first_settles_the_others(tmp_path):
         (CLEAN.replace("sell", "ask"), {}, "row 5: side 'ask' is not an aggressor side"),
         (CLEAN[:-14], {}, "row 5: it has 2 cells, and the table has 6 columns"),
         (CLEAN + "Total,,1230,,,\n", {}, "row 6: ts 'Total' is not a time"),
-        ("ts,PX,side\n1704726000,1,B\n", {}, "found no price column among 'ts', 'PX', 'side'.*--column price=NAME"),
+        ("ts,PR,side\n1704726000,1,B\n", {}, "found no price column among 'ts', 'PR', 'side'.*--column price=NAME"),
         (CLEAN, {"columns": {"side": "Seite"}}, "has no column 'Seite'"),
         ("ts,price\n1704726000,1\n", {}, "no quotes and no sides.*--tick-rule"),
         ("ts,price,side\n1704726000,1,B\n", {"price_change": "mid"}, "no quotes"),
@@ -189,9 +189,9 @@ def test_what_is_doubtful_is_flagged(tmp_path, text, warning):
 
 
 def test_a_column_can_be_named_or_turned_off(tmp_path):
-    path = write(tmp_path, "X.csv", CLEAN.replace("price", "PX"))
-    assert read(path, columns={"price": "px"}).messages == MESSAGES
-    assert read(path, columns={"price": "PX", "side": ""}).messages[1].side is None
+    path = write(tmp_path, "X.csv", CLEAN.replace("price", "PR"))
+    assert read(path, columns={"price": "pr"}).messages == MESSAGES
+    assert read(path, columns={"price": "PR", "side": ""}).messages[1].side is None
 
 
 def test_refinitiv_rows_are_typed_and_quotes_may_be_one_sided(tmp_path):
@@ -316,8 +316,6 @@ def test_damage_gives_a_result_or_a_clear_error(tmp_path):
     assert 80 < refusals < 370
 
 
-def test_several_days_under_one_name_and_several_venues_are_flagged(tmp_path):
+def test_several_days_under_one_name_are_flagged(tmp_path):
     days = write(tmp_path, "X_20240105.csv", "Tag,time,price,side\n2,10:00:00,1,B\n2,15:00:00,1,B\n3,10:00:00,1,B\n")
     assert "the clock turns back" in read(days).warnings[0]
-    venues = write(tmp_path, "Y.csv", "ts,EX,bid,ask\n" + "1704726000,N,1,2\n1704726000,P,1,3\n" * 2)
-    assert "several venues" in read(venues).warnings[0]

@@ -11,9 +11,10 @@ import re
 from mtdg_stream.config import Reading
 from mtdg_stream.errors import InputError
 from mtdg_stream.tapes.columns import find_roles, lacking
+from mtdg_stream.tapes.containers import Frames
 from mtdg_stream.tapes.delimited import Layout, cells, find_header, head_lines, headless
 from mtdg_stream.tapes.files import File, Notes
-from mtdg_stream.tapes.formats import Format, Frames, Preview
+from mtdg_stream.tapes.formats import Format, Preview
 from mtdg_stream.tapes.table import has_symbols, read_delimited
 
 NAME = re.compile(r"(?P<symbol>.+)-(?:trades|aggTrades|bookTicker)-\d{4}-\d\d")

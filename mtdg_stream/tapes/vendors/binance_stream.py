@@ -9,9 +9,10 @@ from mtdg_stream.config import SECOND, Reading, nanoseconds
 from mtdg_stream.errors import InputError
 from mtdg_stream.messages import MIN_TS, SIGNS, Message
 from mtdg_stream.tapes.columns import NUMBERS
+from mtdg_stream.tapes.containers import Frames
 from mtdg_stream.tapes.delimited import text_blocks
 from mtdg_stream.tapes.files import ROW, File, Notes
-from mtdg_stream.tapes.formats import Format, Frames, Preview
+from mtdg_stream.tapes.formats import Format, Preview
 from mtdg_stream.venues.binance import Reader
 from mtdg_stream.venues.reorder import Reorder
 

@@ -17,9 +17,10 @@ import polars as pl
 
 from mtdg_stream.config import DAY, SECOND, Reading
 from mtdg_stream.errors import InputError
+from mtdg_stream.tapes.containers import Frames
 from mtdg_stream.tapes.delimited import numbered_rows
 from mtdg_stream.tapes.files import ROW, File, Notes, refuse
-from mtdg_stream.tapes.formats import Format, Frames
+from mtdg_stream.tapes.formats import Format
 from mtdg_stream.tapes.times import date_in_name, localise
 from mtdg_stream.tapes.values import divided
 
@@ -47,7 +48,7 @@ def read(file: File, settings: Reading, notes: Notes) -> Frames:
     start, partner = midnight(file.name), half(file, "orderbook")
     if partner == file or not partner.path.exists() or not file.path.exists():
         raise InputError(f"a LOBSTER tape is a pair of files: {file.name} and {partner.name}")
-    notes.zone = ZONE
+    notes.zone, notes.hours, notes.day_zone = ZONE, HOURS, ZONE
     books = _books(partner, settings)
     book = pl.DataFrame()
     for messages in numbered_rows(file, ["time", "type", "id", "size", "price", "direction"], settings, notes):
@@ -57,7 +58,7 @@ def read(file: File, settings: Reading, notes: Notes) -> Frames:
                 raise InputError(f"it has more rows than {partner.name}: one of the two is truncated")
             book = pl.concat([book, more]) if len(book) else more
         quotes, book = book.head(len(messages)), book.slice(len(messages))
-        yield _interleave(messages, quotes, start, notes)
+        yield _interleave(messages, quotes, start, settings, notes)
     if len(book) or any(len(more) for more in books):
         raise InputError(f"it has fewer rows than {partner.name}: one of the two is truncated")
 
@@ -69,17 +70,22 @@ def _books(partner: File, settings: Reading) -> Iterator[pl.DataFrame]:
         raise InputError(f"in {partner.name}, {error}") from None
 
 
-def _interleave(messages: pl.DataFrame, quotes: pl.DataFrame, start: int, notes: Notes) -> pl.DataFrame:
+def _interleave(
+    messages: pl.DataFrame, quotes: pl.DataFrame, start: int, settings: Reading, notes: Notes
+) -> pl.DataFrame:
     time, kind, direction = messages["time"], messages["type"], messages["direction"]
     refuse(messages, ~time.is_between(0, 86_400), time, "is not seconds after midnight")
     refuse(messages, ~kind.is_between(1, 7), kind, "is not a LOBSTER event type")
     refuse(messages, (kind == 4) & (direction.abs() != 1), direction, "is not 1 or -1")
-    for number, reason in _NOT_TRADES.items():
-        notes.drop(messages, reason, kind == number)
+    kept = [4, 5, 6] if settings.conditions == "all" else [4]
+    for number in _NOT_TRADES.keys() - kept:
+        notes.drop(messages, _NOT_TRADES[number], kind == number)
     # Below 86,400 a float holds a time to 1e-11, so rounding gives the nanosecond back exactly.
     ts = localise(messages, (time * SECOND).round().cast(pl.Int64) + start, ZONE, time)
-    messages = messages.with_columns(divided(messages["price"], 1e4), ts=ts, side=-direction.sign().cast(pl.Int8))
-    trades = messages.filter(kind == 4).select(ROW, "ts", "price", "size", "side")
+    messages = messages.with_columns(
+        divided(messages["price"], 1e4), ts=ts, side=(-direction.sign() * (kind == 4)).cast(pl.Int8)
+    )
+    trades = messages.filter(kind.cast(pl.Int64).is_in(kept)).select(ROW, "ts", "price", "size", "side")
     prices = (divided(quotes[side].replace([-_EMPTY, _EMPTY], 0), 1e4) for side in ("bid", "ask"))
     quotes = quotes.with_columns(*prices, messages[ROW], ts=ts)
     return pl.concat([trades, quotes], how="diagonal").sort(ROW, maintain_order=True)
@@ -90,6 +96,8 @@ def _symbol(file: File) -> str | None:
 
 
 FORMAT = Format(
-    lambda preview: _symbol(preview.file), read, symbol=_symbol, main_file=lambda file: half(file, "message"),
-    hours=HOURS, zone=ZONE,
-)  # fmt: skip
+    lambda preview: _symbol(preview.file),
+    read,
+    symbol=_symbol,
+    main_file=lambda file: half(file, "message"),
+)
