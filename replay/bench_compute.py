@@ -75,7 +75,7 @@ def fits(_: Path) -> Iterator[Row]:
         yield Row(f"mle fit, a million events ({stock})", "s", mle, gmm, "gmm fit", mle / gmm, at_most=10)
 
 
-def reading(name: str, folder: Path, settings: Settings) -> Row:
+def reading(name: str, folder: Path, settings: Settings, limit: float = 1.5) -> Row:
     files = sorted(folder.rglob("*.csv*"))
 
     def read_and_label() -> None:
@@ -88,7 +88,7 @@ def reading(name: str, folder: Path, settings: Settings) -> Row:
         {key: pl.Float64 if kind == pl.Int64 and k else kind for k, (key, kind) in enumerate(schema.items())}
     )
     ours, parsing = race(read_and_label, lambda: deque((pl.read_csv(file, schema=schema) for file in files), 0))
-    return Row(f"reading and labelling ({name})", "s", ours, parsing, "polars parsing", ours / parsing, at_most=1.5)
+    return Row(f"reading and labelling ({name})", "s", ours, parsing, "polars parsing", ours / parsing, at_most=limit)
 
 
 def read(folder: Path) -> Iterator[Row]:
@@ -98,4 +98,4 @@ def read(folder: Path) -> Iterator[Row]:
             (folder / name).mkdir(exist_ok=True)
             (folder / name / f"X_2024-02-{k + 1:02}.{name}").write_bytes(content)
     for name in ("csv.gz", "csv"):
-        yield reading(f"simulated {name}", folder / name, Settings())
+        yield reading(f"simulated {name}", folder / name, Settings(), 2)

@@ -27,13 +27,13 @@ def checked(frame: pl.DataFrame, notes: Notes) -> Arrays:
         arrays["side"] = frame["side"].fill_null(0).to_numpy(writable=True)
     for name in (name for name in NUMBERS if name in arrays and len(frame)):
         limit = MAX_SIZE if name.endswith("size") else MAX_PRICE
-        if np.fmin.reduce(arrays[name]) < 0 or np.fmax.reduce(arrays[name]) > limit:
+        least = np.fmin.reduce(arrays[name])
+        if least < 0 or np.fmax.reduce(arrays[name]) > limit:
             refuse(frame, pl.Series(arrays[name] < 0), frame[name], "is negative")
             refuse(frame, pl.Series(arrays[name] > limit), frame[name], f"is above the limit of {limit:g}")
-        if limit == MAX_PRICE and (tiny := (arrays[name] < MIN_PRICE) & (arrays[name] > 0)).any():
-            refuse(
-                frame, pl.Series(tiny), frame[name], f"is below the smallest price, {MIN_PRICE:g}: scale the prices up"
-            )
+        if limit == MAX_PRICE and least < MIN_PRICE:
+            cause = f"is below the smallest price, {MIN_PRICE:g}: scale the prices up"
+            refuse(frame, pl.Series((arrays[name] < MIN_PRICE) & (arrays[name] > 0)), frame[name], cause)
     usable = np.zeros(len(frame), bool)
     for side in (side for side in ("bid", "ask") if side in arrays):
         usable |= arrays[side] >= 0
@@ -92,7 +92,7 @@ def complete(arrays: Arrays, book: Book, standing: Standing) -> Columns:
         book.consolidate(arrays)
         del arrays["venue"]
     absent = {side: np.isnan(arrays[side]) for side in ("bid", "ask")}
-    for side, other in (("bid", "ask"), ("ask", "bid")):
+    for side, other in () if np.array_equal(absent["bid"], absent["ask"]) else (("bid", "ask"), ("ask", "bid")):
         if (gaps := absent[side] & ~absent[other]).any():
             latest = _latest(absent[side])[gaps]
             for name in (side, f"{side}_size"):
@@ -117,6 +117,8 @@ def attach_quotes(columns: Columns, standing: Standing) -> None:
 
 def trades_after_quotes(columns: Columns, last: Standing) -> int:
     """The trades that come long after the last quote, if there are enough to matter."""
+    if not np.isnan(columns.bid[-1]):
+        return 0
     count = int(np.count_nonzero(columns.ts > last["ts"] + _STALE_QUOTES)) if last else len(columns.ts)
     return count if count >= min(_STALE_TRADES, len(columns.ts)) else 0
 

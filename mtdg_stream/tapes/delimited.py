@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, repeat, zip_longest
 
 import numpy as np
 import polars as pl
@@ -36,10 +36,11 @@ def text_blocks(blocks: Iterable[bytes], encoding: str | None, notes: Notes) -> 
     """UTF-8 with line feeds. Each block ends a line, outside quotes, but the last may lack its line feed."""
     blocks = iter(blocks)
     first = next(blocks, b"")
-    name = encoding or ("utf-8" if first.isascii() and b"\0" not in first[:200] else encoding_of(first))
+    is_ascii = first.isascii() and b"\0" not in first[:200]
+    name = encoding or ("utf-8" if is_ascii else encoding_of(first))
     decoder, rest = codecs.getincrementaldecoder(name)("replace"), b""
     for block in chain([first], blocks):
-        if name != "utf-8" or not block.isascii():
+        if name != "utf-8" or not (is_ascii if block is first else block.isascii()):
             block = decoder.decode(block).replace("\ufeff", "").encode(errors="replace")
             if name == "cp1252" and not encoding:
                 notes.warn(
@@ -60,8 +61,10 @@ def text_blocks(blocks: Iterable[bytes], encoding: str | None, notes: Notes) -> 
         yield rest
 
 
-def _count(text: bytes, byte: str) -> int:
-    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(byte)))
+def _count(text: bytes | memoryview, byte: str) -> int:
+    """In pieces that stay in the cache."""
+    codes = np.frombuffer(text, np.uint8)
+    return sum(int(np.count_nonzero(codes[k : k + 2**18] == ord(byte))) for k in range(0, len(codes), 2**18))
 
 
 def _is_trailer(row: list[str]) -> bool:
@@ -83,40 +86,42 @@ class Layout:
             whole = [row for row in rows if any(row) and row != self.names and row[0] != "END" and len(row) > 1]
         except csv.Error:
             whole = []
-        return {name: [row[k].strip() if k < len(row) else "" for row in whole] for k, name in enumerate(self.names)}
+        columns = chain(zip_longest(*whole, fillvalue=""), repeat(("",) * len(whole)))
+        return {name: list(map(str.strip, column)) for name, column in zip(self.names, columns, strict=False)}
 
     def frames(self, blocks: Iterable[bytes], wanted: Types, notes: Notes) -> Iterator[pl.DataFrame]:
         """The wanted columns, and ROW. Where a block does not parse as the wanted types, it comes as text."""
         line = 1
         for block in blocks:
-            while line <= self.skip and block:
-                block, line = block[block.find(b"\n") + 1 or len(block) :], line + 1
+            start, above = 0, line
+            while line <= self.skip and start < len(block):
+                start, line = block.find(b"\n", start) + 1 or len(block), line + 1
             if (end := block.rfind(b"\nEND", -1000) + 1) and _is_trailer(
                 cells(block[end:].decode().strip(), self.delimiter)
             ):
                 block = block[:end]
                 notes.skipped["header_or_comment"] += 1
-            if block:
-                lines = _count(block, "\n") + (not block.endswith(b"\n"))
-                frame = self._regular(block, wanted, line, lines)
-                yield self._irregular(block, wanted, line, notes) if frame is None else frame
+            if start < len(block):
+                rows = memoryview(block)[start:]
+                lines = _count(rows, "\n") + (not block.endswith(b"\n"))
+                is_regular = _count(rows, self.delimiter) == lines * (len(self.names) - 1)
+                frame = self._regular(block, line - above, wanted, line, lines) if is_regular else None
+                yield self._irregular(block[start:], wanted, line, notes) if frame is None else frame
                 line += lines
 
-    def _regular(self, block: bytes, wanted: Types, line: int, lines: int) -> pl.DataFrame | None:
+    def _regular(self, block: bytes, skip: int, wanted: Types, line: int, lines: int) -> pl.DataFrame | None:
         """The fast way, for a block in which every line has every cell."""
-        if _count(block, self.delimiter) != lines * (len(self.names) - 1):
-            return None
         positions = sorted(self.names.index(name) for name in wanted)
         for types in (wanted, {}):
             schema = {
                 f"{k}": types.get(name, pl.String) if k in positions else pl.String for k, name in enumerate(self.names)
             }
             try:
-                table = pl.scan_csv(block, has_header=False, separator=self.delimiter, schema=schema)
+                table = pl.scan_csv(block, has_header=False, separator=self.delimiter, schema=schema, skip_lines=skip)
                 frame = table.select(map(str, positions)).collect()
             except pl.exceptions.PolarsError:
                 continue
-            frame = pl.DataFrame({self.names[k]: frame[str(k)] for k in positions})
+            frame.columns = [self.names[k] for k in positions]
             first = frame.to_series()
             if len(frame) == lines and (types or not (first.str.strip_chars() == first.name).any()):
                 return frame.with_row_index(ROW, line)

@@ -1,12 +1,10 @@
 """A vendor whose file is only a table in its own words, as data. vendors/dialects.py lists them."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import polars as pl
-
-from mtdg_stream.tapes.columns import plain
 
 
 class Codes(NamedTuple):
@@ -43,14 +41,14 @@ class Dialect(NamedTuple):
     #: Whether the quote on a trade's row is its venue's, and not the best of all.
     trades_carry_venue_quotes: bool = False
 
-    def matches(self, names: Sequence[str], first_row: str | None, file_name: str) -> bool:
-        """`first_row` is given for a table with no header."""
-        if self.file_name and not re.search(self.file_name, file_name, re.I):
+    def matches(self, keys: set[str], first_row: str | None, file_name: str) -> bool:
+        """`keys` are the plain names. `first_row` is given for a table with no header."""
+        for mark in self.marks.split():
+            if keys.isdisjoint(mark.split("|")):
+                return False
+        if self.shape and (first_row is None or not re.fullmatch(self.shape, first_row)):
             return False
-        if self.shape:
-            return first_row is not None and bool(re.fullmatch(self.shape, first_row))
-        keys = set(map(plain, names))
-        return all(not keys.isdisjoint(mark.split("|")) for mark in self.marks.split())
+        return not self.file_name or bool(re.search(self.file_name, file_name, re.I))
 
 
 def words(meanings: Mapping[str, str], otherwise: str | None = None) -> Callable[[pl.Series], pl.Series]:

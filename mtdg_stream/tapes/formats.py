@@ -42,7 +42,7 @@ class Preview:
     def sample(self) -> dict[str, list[str]]:
         """The first rows by column; of JSON, only the keys."""
         if self.is_delimited:
-            return find_header(self.lines, self.settings).sample(self.lines)
+            return find_header(self.lines, self.settings).sample(self.lines[:30])
         return {key: [] for key in re.findall(r'"([^"]+)"\s*:', "\n".join(self.lines))}
 
     @cached_property

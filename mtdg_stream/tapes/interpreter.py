@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import polars as pl
 
 from mtdg_stream.config import Reading
@@ -14,6 +15,7 @@ from mtdg_stream.tapes.meaning import Meaning
 from mtdg_stream.tapes.times import TimeReader, date_in_name
 
 SIDE_SIZES = ("signed_size", "buy_size", "sell_size")
+_FIRST_ROWS = 20_000
 _SNAPSHOTS = "its rows are snapshots of the market, which do not show single trades"
 
 
@@ -157,9 +159,10 @@ class Interpreter:
             self._notes.warn(f"every row has a {name}, and is taken as a trade: if these are snapshots, that is wrong")
 
     def _sign(self, frame: pl.DataFrame, out: dict[str, pl.Series]) -> None:
-        roles, is_trade = self._roles, (out["price"].fill_nan(None) > 0).fill_null(False)
+        roles = self._roles
         if self._is_first and "size" in out:
-            self._look_at_sizes(out["size"].filter(is_trade).drop_nulls())
+            sizes = out["size"].head(_FIRST_ROWS).to_numpy()
+            self._look_at_sizes(sizes[(out["price"].head(_FIRST_ROWS).to_numpy() > 0) & ~np.isnan(sizes)])
         if "signed_size" in roles:
             out["size"] = out.setdefault("signed_size", out.get("size", out["price"])).abs()
         role = next((role for role in sides.ROLES if role in roles), None)
@@ -169,11 +172,11 @@ class Interpreter:
             out["side"] = sides.of_volumes(frame, out[role], out["sell_size"])
             out.setdefault("size", out[role].fill_null(0) + out["sell_size"].fill_null(0))
         elif role:
-            column = self._column(frame, role)
+            column, is_trade = self._column(frame, role), _is_trade(out)
             is_settled = role == "maker_side" or role in self._settings.columns or "taker" in plain(column.name)
             out["side"] = sides.signs(frame, column, role, is_trade, is_settled)
             if -1 not in self._sides and role in ("side", "maker_side"):
-                self._sides.update(out["side"].filter(is_trade).unique())
+                self._sides.update(np.unique(out["side"].to_numpy()[is_trade.to_numpy()][:_FIRST_ROWS]).tolist())
                 zeros = prints.is_among(column.filter(is_trade), "0").sum() if len(self._sides - {0}) == 1 else 0
                 if zeros >= 5 and len(self._sides) == 2:
                     raise InputError(
@@ -181,18 +184,22 @@ class Interpreter:
                         f"--column buyer_is_maker={column.name} if 1 is a sell"
                     )
 
-    def _look_at_sizes(self, sizes: pl.Series) -> None:
+    def _look_at_sizes(self, sizes: np.ndarray) -> None:
         roles = self._roles
         if "signed_size" not in roles and (sizes < 0).sum() > len(sizes) / 20:
             self._notes.columns["signed_size"] = roles["signed_size"] = roles["size"]
-        elif len(sizes) >= 30 and ((steps := sizes.diff()) < 0).sum() < (rises := (steps > 0).sum()) / 50:
+        elif len(sizes) >= 30 and ((steps := np.diff(sizes)) < 0).sum() < (rises := (steps > 0).sum()) / 50:
             is_last = plain(roles["price"]).startswith("last")
             if is_last or ((steps == 0).any() and "bid" in roles and rises > 20):
                 raise NotATape(f"{_SNAPSHOTS}: {roles['size']} is the day's total so far")
 
     def _sift(self, frame: pl.DataFrame, out: dict[str, pl.Series]) -> Iterable[pl.Series]:
         """The reasons why prints are no market trades."""
-        roles, dialect, is_trade = self._roles, self._dialect, (out["price"] > 0).fill_null(False)
+        roles, dialect = self._roles, self._dialect
+        has_empty = "size" in out and (out["size"].min() or 0) == 0
+        if not (has_empty or self._marks or roles.keys() & {"correction", "condition", "venue"}):
+            return
+        is_trade = _is_trade(out)
         remedy = "take out the rows that are no market trades, or give --conditions all to keep them all"
         if "correction" in roles:
             column = frame[roles["correction"]]
@@ -215,7 +222,7 @@ class Interpreter:
         if "venue" in roles and self._settings.venue is None:
             listed = dialect.off_exchange + " FINRA TRF ADF"
             yield _where(is_trade & prints.is_among(frame[roles["venue"]], listed), "off_exchange")
-        if "size" in out and (is_empty := is_trade & (out["size"] == 0)).any():
+        if has_empty and (is_empty := is_trade & (out["size"] == 0)).any():
             yield _where(is_empty, "size_zero")
 
     def _name_venues(self, frame: pl.DataFrame, out: dict[str, pl.Series]) -> None:
@@ -230,6 +237,10 @@ class Interpreter:
             if (codes := self._dialect.codes) and codes.not_firm and "condition" in self._roles and "price" not in out:
                 is_gone = prints.is_among(frame[self._roles["condition"]], codes.not_firm)
                 out |= {side: out[side].set(is_gone, 0) for side in ("bid", "ask")}
+
+
+def _is_trade(out: dict[str, pl.Series]) -> pl.Series:
+    return pl.Series(out["price"].to_numpy() > 0)
 
 
 def _where(is_so: pl.Series, reason: str) -> pl.Series:

@@ -45,7 +45,8 @@ def dialect_of(sample: Sample, file_name: str, settings: Reading) -> Dialect:
         if _has_bars([_numbers(cells) for cells in sample.values()]):
             raise NotATape(_BARS)
         first_row = ",".join(cells[0].replace(",", ".") for cells in sample.values() if cells)
-    dialect = next((d for d in DIALECTS if d.matches(names, first_row, file_name)), Dialect(""))
+    plains = set(map(plain, names))
+    dialect = next((d for d in DIALECTS if d.matches(plains, first_row, file_name)), Dialect(""))
     if dialect.not_a_tape:
         raise NotATape(f"it holds {dialect.not_a_tape}")
     if dialect.shape and ("price" in settings.columns or not _is_plausible(sample, dialect)):
@@ -196,7 +197,7 @@ def _find_the_side(sample: Sample, roles: dict[str, str], settings: Reading) -> 
         roles.pop("buy_size", None), roles.pop("sell_size", None)
     if any(role in roles for role in sides.ROLES):
         return
-    if "bid_size" in roles and "ask_size" in roles:  # traded at the bid, and at the ask
+    if "bid_size" in roles and "ask_size" in roles and all(sample[roles["price"]]):  # traded at the bid, and at the ask
         at_bid, at_ask = (_numbers(sample[roles[role]]) > 0 for role in ("bid_size", "ask_size"))
         if (at_bid != at_ask).all() and at_bid.any() and at_ask.any() and (_numbers(sample[roles["price"]]) > 0).all():
             roles["sell_size"], roles["buy_size"] = roles.pop("bid_size"), roles.pop("ask_size")

@@ -65,7 +65,7 @@ def _text(cell: object) -> str:
 
 
 def has_symbols(preview: Preview) -> bool:
-    return not preview.is_delimited or "symbol" in _roles(preview)
+    return not preview.is_delimited or "symbol" in preview.roles
 
 
 def _roles(preview: Preview) -> dict[str, str]:

@@ -81,7 +81,17 @@ class TimeReader:
 
     def read(self, frame: pl.DataFrame, name: str, date_name: str | None = None) -> pl.Series:
         column = frame[name]
-        refuse(frame, column.is_null(), column, "a row needs a time")
+        if column.has_nulls():
+            refuse(frame, column.is_null(), column, "a row needs a time")
+        if column.dtype == pl.Int64 and len(numbers := column.to_numpy()) and not self._clock_form:
+            unit = self._unit or _unit_of(int(numbers[0]))  # the usual case, with the least work
+            if (
+                unit
+                and unit == _unit_of(int(numbers.min())) == _unit_of(int(numbers.max()))
+                and numbers[0] % (100 * SECOND // unit)
+            ):
+                self._unit = unit
+                return pl.Series(name, numbers * unit)
         if isinstance(column.dtype, pl.Datetime):
             refuse(frame, ~column.dt.year().is_between(1974, 2222), column, "is out of range")
             wall = column.dt.epoch("ns")

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable
 
+import numpy as np
 import polars as pl
 
 from mtdg_stream.errors import InputError
@@ -21,7 +22,9 @@ def _proves(mark: str) -> str:
 def decimal_mark(columns: Iterable[pl.Series], semicolons: bool) -> str | None:
     """The decimal mark that these columns show, or None if no number has any mark."""
     texts = [column.rename("") for column in columns if column.dtype == pl.String]
-    values = pl.concat(texts).str.strip_chars() if texts else pl.Series([], dtype=pl.String)
+    if not texts:
+        return None
+    values = pl.concat(texts).str.strip_chars()
     point, comma = (values.str.contains(_proves(mark)).sum() for mark in ".,")
     if point or comma:
         return "." if point >= comma else ","
@@ -71,8 +74,12 @@ def translated(column: pl.Series, meaning: Callable[[str], object], kind: type[p
     """`meaning` of each cell, trimmed, of a column that has few distinct ones."""
     if isinstance(column.dtype, pl.List):
         column = column.cast(pl.List(pl.String)).list.join(",")
-    text = column.cast(pl.String).fill_null("")
-    if len(spellings := text.unique()) < 2:
-        only = meaning(spellings[0].strip()) if len(spellings) else None
-        return pl.Series(column.name, [only], kind).new_from_index(0, len(text))
+    text = column.cast(pl.String)
+    if len(usual := text.head(2000).drop_nulls().unique()) <= 3:  # comparing is quicker than hashing
+        picks = np.zeros(len(text), np.uint8)
+        for k, spelling in enumerate(usual, 1):
+            picks += text.eq_missing(spelling).to_numpy() * np.uint8(k)
+        if np.count_nonzero(picks) == text.count():
+            return pl.Series(column.name, [meaning(word.strip()) for word in ("", *usual)], kind).gather(picks)
+    spellings = (text := text.fill_null("")).unique()
     return text.replace_strict(spellings, [meaning(word.strip()) for word in spellings], return_dtype=kind)
