@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any, Final, Literal, TypeVar, cast, get_args, get_origin
+from typing import Annotated, Any, Final, Literal, NamedTuple, TypeVar, cast, get_args, get_origin
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -17,7 +17,7 @@ from msgspec.structs import FieldInfo
 from mtdg_stream.errors import InputError
 from mtdg_stream.text import decode
 
-MAX_ORDER = 1000
+MAX_ORDER, MAX_WITHIN = 1000, 8
 SECOND = 10**9
 DAY = 86_400 * SECOND
 _UNITS = {"ns": 1, "us": 10**3, "µs": 10**3, "ms": 10**6, "s": SECOND, "m": 60 * SECOND}
@@ -94,6 +94,17 @@ class Labelling(Section, frozen=True):
         return self.price_change or DEFAULT_RULE
 
 
+class Timing(NamedTuple):
+    """`lead` and `within`, in nanoseconds."""
+
+    lead: int = 0
+    within: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        within = ",".join(f"{span / 1e6:g}ms" for span in self.within)
+        return f"lead = {self.lead / 1e6:g}ms" + (f" and within = {within}" if within else "")
+
+
 class Forecasting(Section, frozen=True):
     model: ModelName = "gmm"
     order: Annotated[int, Meta(ge=1, le=MAX_ORDER)] = 100
@@ -101,6 +112,12 @@ class Forecasting(Section, frozen=True):
     horizons: tuple[Annotated[int, Meta(ge=1, le=1000)], ...] = ()
     min_revision: Annotated[float, Meta(ge=0, le=1)] = 0.0
     silence: Duration = "5m"
+    lead: Duration = 0
+    within: tuple[Duration, ...] = ()
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(nanoseconds(self.lead), tuple(map(nanoseconds, self.within)))
 
 
 class Reading(Section, frozen=True):
@@ -159,6 +176,12 @@ class Feeds(Section, frozen=True):
     binance_futures_url: str = "wss://fstream.binance.com"
 
 
+def below_the_hold(settings: Forecasting, hold: Duration) -> list[str]:
+    """A warning, if a lead is given that no subscriber to a held feed can have."""
+    text = f"lead = {settings.lead} is below the feed's hold of {hold}, which adds to every subscriber's delay"
+    return [text] if 0 < settings.timing.lead < nanoseconds(hold) else []
+
+
 def _check(key: str, value: object) -> None:
     """What a key's type does not say."""
     text = str(value)
@@ -168,6 +191,12 @@ def _check(key: str, value: object) -> None:
         parse_address(text, key)
     elif key in ("fit_timeout", "silence", "watchdog", "keep_alive") and not nanoseconds(cast(Duration, value), key):
         raise InputError(f"{key}: must be longer than 0")
+    elif key == "lead" and nanoseconds(cast(Duration, value), key) > 60 * SECOND:
+        raise InputError("lead: must be at most 1m")
+    elif key == "within":
+        spans = [nanoseconds(span, key) for span in cast(tuple[Duration, ...], value)]
+        if len(set(spans)) < len(spans) or len(spans) > MAX_WITHIN or not all(0 < s <= 300 * SECOND for s in spans):
+            raise InputError(f"within: give up to {MAX_WITHIN} different durations, above 0 and at most 5m")
     elif key == "prefix" and not (re.fullmatch(r"[^+#$/][^+#]*(?<!/)", text) and text.isprintable()):
         raise InputError(f"prefix: {text!r} is not a topic such as mtdg or desk/mtdg")
     elif key == "instance" and not re.fullmatch(r"\w[\w.-]{0,63}", text):
@@ -194,6 +223,10 @@ class Config(Settings, frozen=True):
     storage: Storage = Storage()
     feeds: Feeds = Feeds()
 
+    def __post_init__(self) -> None:
+        if self.serving.conflate and self.forecasting.timing.lead:
+            raise InputError("conflate would drop forecasts that lead scores: give one or the other")
+
 
 S = TypeVar("S", bound=Settings)
 
@@ -219,6 +252,8 @@ def make(kind: type[S], values: Mapping[str, object], origin: str = "") -> S:
         if key not in keys:
             near = difflib.get_close_matches(key, keys, n=1)
             raise InputError(f"{where}unknown key {key!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
+    if isinstance(within := values.get("within"), str):
+        values = {**values, "within": [part.strip() for part in within.split(",")]}
     try:  # a section passes over the keys that are not its own
         return msgspec.convert(dict.fromkeys(kind.__struct_fields__, values), kind, strict=False)
     except msgspec.ValidationError as error:

@@ -96,6 +96,15 @@ class Horizon(Struct, gc=False):
     net_moves: float
 
 
+class Within(Struct, gc=False):
+    """That another event opens within `seconds` of the forecast's `ts`, and that the mid is then higher or lower."""
+
+    seconds: float
+    p_trade: float
+    p_up: float
+    p_down: float
+
+
 class Forecast(Struct, omit_defaults=True, gc=False):
     """The probabilities of event `n`, in the order of `STATES`, and the score so far."""
 
@@ -116,6 +125,8 @@ class Forecast(Struct, omit_defaults=True, gc=False):
     scored: int
     horizons: list[Horizon] | None = None
     suspect: list[str] | None = None
+    lead: float | None = None
+    within: list[Within] | None = None
 
 
 class Alarm(Struct):

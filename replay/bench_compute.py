@@ -52,8 +52,12 @@ def step(_: Path) -> Iterator[Row]:
 
 
 def book(_: Path) -> Iterator[Row]:
-    ours, gmm = (t / SLICE * 1e6 for t in race(pushing(False, model="book"), pushing(False), rounds=ROUNDS))
+    timed = pushing(False, model="book", lead="10ms", within=["100ms", "1s"])
+    ours, both, gmm = (
+        t / SLICE * 1e6 for t in race(pushing(False, model="book"), timed, pushing(False), rounds=ROUNDS)
+    )
     yield Row("book, per message", "µs", ours, gmm, "gmm", ours / gmm, at_most=3)
+    yield Row("book with lead and two within, per message", "µs", both, gmm, "gmm", both / gmm, at_most=5)
 
 
 def score(_: Path) -> Iterator[Row]:

@@ -33,7 +33,7 @@ def _key(symbol: str) -> str:
     return hashlib.sha256(symbol.encode()).hexdigest()[:24]
 
 
-def write_part(folder: Path, name: str, walk: Walk, day: Events, full_window: bool) -> None:
+def write_part(folder: Path, name: str, walk: Walk, day: Events, full_window: bool, within: tuple[int, ...]) -> None:
     symbol, rows = walk.engine.symbol, len(day.states)
     table = {
         "symbol": pl.repeat(symbol, rows, eager=True),
@@ -48,6 +48,11 @@ def write_part(folder: Path, name: str, walk: Walk, day: Events, full_window: bo
         "price_change": pl.repeat(walk.engine.price_change, rows, eager=True),
         "full_window": np.full(rows, full_window),
     }
+    for k, span in enumerate(within):
+        columns = [*day.within.probs[:, k].T, day.within.traded[:, k], day.within.move[:, k]] if day.within else []
+        for j, what in enumerate(("p_trade", "p_up", "p_down", "traded", "move")):
+            values = pl.Series(columns[j] if columns else np.full(rows, np.nan), nan_to_null=True)
+            table[f"{what}_{span / 1e9:g}s"] = values.cast(pl.Int8 if j > 2 else pl.Float64)
     pl.DataFrame(table).write_parquet(folder / f"{_key(symbol)}-{name}-{day.date}.parquet")
 
 

@@ -40,7 +40,7 @@ def _panels(columns: int, width: float = 11, height: float = 3.1) -> tuple[Figur
 
 def pictures(evidence: Evidence) -> list[Picture]:
     with matplotlib.rc_context(_STYLE):
-        return [_gain(evidence), _calibration(evidence), *_of_last_models(evidence)]
+        return [_gain(evidence), _delay(evidence), _calibration(evidence), *_of_last_models(evidence)]
 
 
 def _gain(evidence: Evidence) -> Picture:
@@ -57,12 +57,28 @@ def _gain(evidence: Evidence) -> Picture:
     return Picture("Cumulative gain over the baseline", text, _svg(figure))
 
 
+def _delay(evidence: Evidence) -> Picture:
+    figure, axes = _panels(1, 5.4, 3.6)
+    axes.axhline(0, color="#999", linewidth=0.8)
+    for name, track in evidence.tracks.items():
+        axes.plot(
+            [delay / 1e6 for delay in track.by_delay], list(track.by_delay.values()), "o-", markersize=3, label=name
+        )
+    axes.set_xscale("symlog", linthresh=0.1, linscale=0.5)
+    axes.set_xticks([0, 0.1, 1, 10, 100, 1000], ["0", "0.1 ms", "1 ms", "10 ms", "100 ms", "1 s"])
+    axes.set(xlabel="the subscriber's delay", ylabel="loss saved per event", xlim=(-0.01, 1200))
+    axes.legend()
+    text = "What is left for a subscriber who gets each forecast that late. Below 0, no model would be better."
+    return Picture("Gain against the delay", text, _svg(figure), is_wide=False)
+
+
 def _calibration(evidence: Evidence) -> Picture:
     figure, axes = _panels(1, 5.4, 3.6)
     axes.plot([0, 1], [0, 1], color="#999", linewidth=0.8)
     for name, track in evidence.tracks.items():
-        count, given, happened = track.calibration[:, track.calibration[0] >= 30]
-        axes.plot(given / count, happened / count, "o-", markersize=3, label=name)
+        for label, bins in {name: track.calibration, **{f"{name}: {k}": v for k, v in track.clocked.items()}}.items():
+            count, given, happened = bins[:, bins[0] >= 30]
+            axes.plot(given / count, happened / count, "o-" if label == name else ".--", markersize=3, label=label)
     axes.set(xlabel="forecast probability", ylabel="share that happened")
     axes.legend()
     text = "On the diagonal, what was given 40% happened 40% of the time. A dot is 30 or more scored probabilities."

@@ -6,10 +6,11 @@ from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 
+from mtdg_stream.backtest.evidence import DELAYS
 from mtdg_stream.backtest.export import check_not_input, check_target, join_parts
 from mtdg_stream.backtest.parallel import executor_for, replay_on
 from mtdg_stream.backtest.results import Results
-from mtdg_stream.backtest.task import Plan, replay_tapes
+from mtdg_stream.backtest.task import USUAL_DELAY, Plan, replay_tapes
 from mtdg_stream.config import Duration, Settings, make, nanoseconds
 from mtdg_stream.errors import InputError
 from mtdg_stream.model.kinds import kind_of
@@ -23,7 +24,7 @@ def replay(
     model: str | Sequence[str] = "gmm",
     order: int | Sequence[int] = 100,
     symbols: Sequence[str] = (),
-    latency: Duration = 0,
+    latency: Duration | None = None,
     out: str | PathLike[str] | None = None,
     report: str | PathLike[str] | None = None,
     jobs: int = 1,
@@ -32,6 +33,7 @@ def replay(
     **settings: object,
 ) -> Results:
     """Replay a file, a folder, a list of those, or a pandas or polars frame. Other keywords are settings.
+    `latency` defaults to the setting `lead`.
 
     A bad file fails its symbols, which are then in `errors` with the reason. If no symbol is left, the
     reasons are raised as an InputError.
@@ -49,6 +51,8 @@ def replay(
         make(Settings, settings),
         (symbols,) if isinstance(symbols, str) else tuple(dict.fromkeys(symbols)),
     )
+    if shared.forecasting.within and not any(kind_of(name).timed for name, _ in models.values()):
+        raise InputError("within: it needs the model book")
     if jobs < 1:
         raise InputError("jobs: must be at least 1")
     if report:
@@ -61,10 +65,9 @@ def replay(
             parts = Path(
                 stack.enter_context(tempfile.TemporaryDirectory(prefix=".mtdg-", dir=Path(out).absolute().parent))
             )
-        plan, tape = (
-            Plan(shared, models, nanoseconds(latency, "latency"), parts, bool(report)),
-            stack.enter_context(Tape(shared)),
-        )
+        delay = nanoseconds(shared.forecasting.lead if latency is None else latency, "latency")
+        delays = DELAYS if report else () if delay else (0, USUAL_DELAY)
+        plan, tape = Plan(shared, models, delay, parts, bool(report), delays), stack.enter_context(Tape(shared))
         if not isinstance(source, str | PathLike | list | tuple):
             outcome = replay_tapes(plan, tape.add_frame(source, "tape").select(wanted), progress)
         else:

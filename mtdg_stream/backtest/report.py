@@ -5,7 +5,7 @@ from html import escape
 
 from mtdg_stream.backtest.evidence import Evidence
 from mtdg_stream.backtest.figures import pictures
-from mtdg_stream.backtest.results import Results, SymbolResult, paired_rows
+from mtdg_stream.backtest.results import WITHIN_HEADINGS, Results, SymbolResult, paired_rows, within_rows
 
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -46,6 +46,9 @@ def _section(symbol: str, result: SymbolResult, evidence: Evidence) -> Iterator[
     if pairs := paired_rows(result):
         yield "<h3>Paired differences</h3><p>Below zero, the first model is the better one.</p>"
         yield _table(("models", "mean", "se by day"), pairs, 1)
+    if rows := within_rows(result):
+        yield "<h3>In clock time</h3><p>The loss on whether a trade comes, and on where the mid goes.</p>"
+        yield _table(WITHIN_HEADINGS, rows, 2)
     yield "<div class=figures>"
     for picture in pictures(evidence) if result.events else ():
         yield f"<figure{' class=wide' * picture.is_wide}><h3>{escape(picture.title)}</h3>"

@@ -5,20 +5,33 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import astuple
 
 BASELINE = "unconditional"
+WITHIN_HEADINGS = ("model", "within", "trade", "baseline", "move", "baseline")
 
 
 def figure(value: float | None, digits: int = 4) -> str:
     return "-" if value is None else f"{value:.{digits}f}"
 
 
-class Score(Struct):
+class WithinScore(Struct):
+    """Mean losses over each event's first forecast, beside those of the window's frequencies."""
+
+    seconds: float
+    trade: float | None
+    trade_baseline: float | None
+    move: float | None
+    move_baseline: float | None
+
+
+class Score(Struct, omit_defaults=True):
     """`se` treats events as independent, as the paper does. Compare models by their Difference."""
 
     cross_entropy: float | None
     se: float | None
     fit_failures: int
+    within: list[WithinScore] | None = None
 
 
 class Difference(Struct):
@@ -93,6 +106,11 @@ class Results(Struct):
     errors: dict[str, str]
     latency_ns: int
     ignored_files: list[str]
+
+
+def within_rows(result: SymbolResult) -> list[tuple[str, ...]]:
+    scores = ((name, one) for name, score in result.models.items() for one in score.within or ())
+    return [(name, f"{one.seconds:g} s", *map(figure, astuple(one)[1:])) for name, one in scores]
 
 
 def paired_rows(result: SymbolResult) -> list[tuple[str, str, str]]:

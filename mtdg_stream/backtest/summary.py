@@ -16,7 +16,7 @@ from mtdg_stream.tapes.merge import SymbolTape
 _SHOWN = 5
 
 
-def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
+def summarise(tape: SymbolTape, engine: Engine, dates: list[str], is_delayed: bool = False) -> Summary:
     """`engine` has run over the whole tape, and found events on `dates`."""
     count, warnings, events = engine.counters(), list(tape.warnings), engine.scored
     compared = count["sides_agree"] + count["sides_disagree"]
@@ -31,7 +31,7 @@ def summarise(tape: SymbolTape, engine: Engine, dates: list[str]) -> Summary:
         warnings.append(f"{kind}: {detail(kind, seen)}")
     if count["days_left_out"]:
         warnings.append(f"{count['days_left_out']} day(s) were mostly labelled from dead quotes, and went into no fit")
-    if count["own_quote_revisions"] > events / 100:
+    if count["own_quote_revisions"] > events / 100 and not is_delayed:
         warnings.append(
             f"{count['own_quote_revisions'] / events:.0%} of the scored forecasts used a quote that came only with the "
             "trade itself, too late to act on; --latency 1ns scores without those"

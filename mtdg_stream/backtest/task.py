@@ -6,17 +6,22 @@ from itertools import combinations
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from mtdg_stream.backtest.evidence import Evidence
 from mtdg_stream.backtest.export import write_part
-from mtdg_stream.backtest.results import BASELINE, DayLoss, SymbolResult, difference, score
+from mtdg_stream.backtest.results import BASELINE, DayLoss, SymbolResult, WithinScore, difference, score
 from mtdg_stream.backtest.summary import summarise
 from mtdg_stream.backtest.walk import Events, Walk
-from mtdg_stream.config import Settings
+from mtdg_stream.config import SECOND, Settings, below_the_hold
 from mtdg_stream.errors import InputError
+from mtdg_stream.model.kinds import kind_of
 from mtdg_stream.tapes.finding import TapeFile
 from mtdg_stream.tapes.merge import SymbolTape
 from mtdg_stream.tapes.tape import Progress, Tape, no_progress
+
+#: A replay that is given no latency looks at this one too.
+USUAL_DELAY = 10**7
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,8 @@ class Plan:
     latency: int
     parts: Path | None
     gather_evidence: bool
+    #: Further delays at which to score.
+    delays: tuple[int, ...] = ()
 
 
 @dataclass
@@ -67,14 +74,21 @@ class _SymbolRun:
         self._walks: dict[str, Walk] = {}
         for name, (model, order) in ({BASELINE: (BASELINE, settings.order)} | plan.models).items():
             own = msgspec.structs.replace(settings, model=model, order=order, horizons=())
-            self._walks[name] = Walk(tape.symbol, labelling, own, plan.latency)
+            if not kind_of(model).timed:  # the walk scores it at the delay
+                own = msgspec.structs.replace(own, lead=0, within=())
+            self._walks[name] = Walk(tape.symbol, labelling, own, plan.latency, plan.delays)
         self._dates: list[str] = []
         self._losses: dict[str, list[DayLoss]] = {name: [] for name in self._walks}
-        self.evidence = Evidence(list(plan.models), settings.window) if plan.gather_evidence else None
+        self._delayed: dict[str, list[np.ndarray]] = {name: [] for name in self._walks}
+        #: By day: the sums of Clocked.losses, and how many there are of each.
+        self._within: dict[str, list[np.ndarray]] = {name: [] for name in self._walks}
+        self.evidence = (
+            Evidence(list(plan.models), settings.window, settings.timing.within) if plan.gather_evidence else None
+        )
 
     def _add(self, closed: dict[str, list[Events]]) -> None:
         """Every walk sees the same events, and so closes the same days."""
-        window = self._plan.settings.forecasting.window
+        window, within = (settings := self._plan.settings.forecasting).window, settings.timing.within
         for same_day in zip(*closed.values(), strict=True):
             days = dict(zip(closed, same_day, strict=True))
             if self.evidence:
@@ -84,8 +98,12 @@ class _SymbolRun:
             for name, day in days.items():
                 losses = day.losses
                 self._losses[name].append(DayLoss(len(losses), float(losses.sum()), float((losses**2).sum())))
+                self._delayed[name].append(day.delayed)
+                if day.within:
+                    clocked = day.within.losses()
+                    self._within[name].append(np.stack([np.nansum(clocked, axis=0), (clocked > -1).sum(axis=0)]))
                 if self._plan.parts and name in self._plan.models:
-                    write_part(self._plan.parts, name, self._walks[name], day, len(self._dates) >= window)
+                    write_part(self._plan.parts, name, self._walks[name], day, len(self._dates) >= window, within)
             self._dates.append(days[BASELINE].date)
 
     def result(self, advance: Callable[[int], None]) -> SymbolResult:
@@ -97,18 +115,48 @@ class _SymbolRun:
             track.model = self._walks[name].engine.model
 
         window = self._plan.settings.forecasting.window
-        summary = summarise(self._tape, self._walks[BASELINE].engine, self._dates)
+        summary = summarise(self._tape, self._walks[BASELINE].engine, self._dates, self._plan.latency > 0)
+        if any(part.format == "binance-stream" for part in self._tape.parts):
+            summary.warnings += below_the_hold(self._plan.settings.forecasting, self._plan.settings.reading.hold)
         summary.warnings += dict.fromkeys(text for walk in self._walks.values() for text in walk.engine.remarks())
         is_full = len(self._dates) > window
         if not is_full and self._dates:
             summary.warnings.append(f"no day follows a full window of {window}, so the scores cover the cold-start run")
         losses = {name: days[window:] if is_full else days for name, days in self._losses.items()}
+        first, scored = window * is_full, sum(day.events for day in losses[BASELINE])
+        models = {name: score(losses[name], self._walks[name].engine.fit_failures) for name in self._plan.models}
+        for name, result in models.items() if scored else ():
+            result.within = self._within_scores(name, first)
+            gains = (
+                np.sum(self._delayed[BASELINE][first:], axis=0) - np.sum(self._delayed[name][first:], axis=0)
+            ) / scored
+            by_delay = dict(zip(self._plan.delays, gains.tolist(), strict=True))
+            summary.warnings += self._about_delay(name, by_delay)
+            if self.evidence:
+                self.evidence.tracks[name].by_delay = by_delay
         pairs = combinations(losses, 2) if self._dates else ()
         return SymbolResult(
             **msgspec.structs.asdict(summary),
             coverage="full-window" if is_full else "cold-start",
-            scored=sum(day.events for day in losses[BASELINE]),
+            scored=scored,
             baseline=score(losses[BASELINE], 0).cross_entropy,
-            models={name: score(losses[name], self._walks[name].engine.fit_failures) for name in self._plan.models},
+            models=models,
             differences=[difference(later, losses[later], earlier, losses[earlier]) for earlier, later in pairs],
         )
+
+    def _within_scores(self, name: str, first: int) -> list[WithinScore] | None:
+        if not (days := self._within[name][first:]):
+            return None
+        rows = zip(self._walks[name].engine.timing.within, *np.sum(days, axis=0).tolist(), strict=True)
+        return [
+            WithinScore(span / SECOND, *(total / n if n else None for total, n in zip(totals, counts, strict=True)))
+            for span, totals, counts in rows
+        ]
+
+    def _about_delay(self, name: str, gains: dict[int, float]) -> list[str]:
+        if self._plan.settings.forecasting.timing.lead and not self._walks[name].engine.timing.lead:
+            return [f"{name} is only scored at the lead; book is the model that is fitted for it"] * (name != BASELINE)
+        if self._plan.latency or gains.get(0, 0) < 0.01 or (left := gains[USUAL_DELAY] / gains[0]) >= 0.5:
+            return []
+        share = f"only {left:.0%}" if left > 0 else "none"
+        return [f"{share} of {name}'s gain over the baseline is left at a delay of 10 ms: see --latency and --lead"]

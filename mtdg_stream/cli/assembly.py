@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing
 from importlib import import_module
 from typing import NamedTuple
 
-from mtdg_stream.config import Config, changed
+from mtdg_stream.config import Config, below_the_hold, changed
 from mtdg_stream.engine.machine import warm_up
 from mtdg_stream.engine.window import refit
 from mtdg_stream.errors import InputError
@@ -50,10 +50,13 @@ async def running(config: Config, clock: Callable[[], int] = time.time_ns, fit: 
     is_temporary, counters, access = is_filter and not config.storage.state_dir, Counters(), None
     stdin, stream = StdinSource(config.serving.symbols, counters), StreamSink(counters)
     venues = list(venue_sources(config.feeds, counters))
+    for text in below_the_hold(config.forecasting, config.feeds.hold) if venues else ():
+        log.warning("%s", text)
     symbols = Symbols(config, counters, clock, [symbol for venue in venues for symbol in venue.symbols])
     sources: list[Source] = [*venues, *([stdin] if "-" in feeds else [])]
     sinks: list[Sink] = [*([LinesSink(out)] if out else []), *([stream] if http else [])]
 
+    warm_up(config.forecasting)
     async with AsyncExitStack() as stack:
         store = SqliteStore(config.storage, config.labelling, config.forecasting.window, is_temporary=is_temporary)
         stack.enter_context(closing(store))
@@ -62,7 +65,6 @@ async def running(config: Config, clock: Callable[[], int] = time.time_ns, fit: 
             ends = import_module(f"mtdg_stream.transport.{module}").connect(config.broker, store, counters)
             source, sink, access = await stack.enter_async_context(ends)
             sources, sinks = [source, *sources], [sink, *sinks]
-        warm_up(config.forecasting)
         store.load(symbols.restore)
         if config.serving.history:
             from mtdg_stream.cli.history import load_history  # a service with none never loads the file readers

@@ -25,6 +25,8 @@ _FLAGS = {
     "window": ("--window", "DAYS", "How many days a model is fitted on (10)."),
     "horizons": ("--horizons", "H,H", "Also forecast this many trades ahead."),
     "min_revision": ("--min-revision", "P", "Hold back revisions that move no probability by this much."),
+    "lead": ("--lead", "10ms", "How late the subscriber gets a forecast. Scores, and book's fit, are for that."),
+    "within": ("--within", "100ms,1s", "With book: also the chance of a trade, and of a move, in these times."),
     "symbols": ("--symbol", "NAME", "Only this symbol, or the name for a tape of one. Repeatable."),
     "hours": ("--hours", "09:30-16:00", "Trading hours. Without them a day is a calendar day."),
     "tz": ("--tz", "ZONE", "Zone of the hours, and of times that name none (UTC)."),

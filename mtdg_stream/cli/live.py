@@ -52,7 +52,7 @@ def _run(main: Callable[[], Coroutine[None, None, None]], *, interruption_is_fai
 
 @configured(
     *CONNECTING, "listen", "instance", "state_dir", "history", "feeds", "swap", "out", "http", "record", "batch",
-    "conflate", "model", "order", "window", "horizons", "min_revision", *LABELLING, *READING,
+    "conflate", "model", "order", "window", "horizons", "min_revision", "lead", "within", *LABELLING, *READING,
     file_is_argument=True,
 )  # fmt: skip
 def serve(config: Config) -> None:

@@ -27,7 +27,7 @@ def _report_faults(symbols: "Mapping[str, Summary]", errors: Mapping[str, str], 
         raise InputError("\n".join(dict.fromkeys(errors.values())))
 
 
-@configured("window", "min_revision", *LABELLING, *READING)
+@configured("window", "min_revision", "lead", "within", *LABELLING, *READING)
 def replay(
     config: Config,
     paths: Paths,
@@ -39,8 +39,9 @@ def replay(
         list[str] | None, typer.Option(metavar="P,P", help="One order (100), or several to compare.")
     ] = None,
     latency: Annotated[
-        str, typer.Option(metavar="1ms", help="Score the forecast that stood this long before each trade.")
-    ] = "0",
+        str | None,
+        typer.Option(metavar="1ms", help="Score the forecast that stood this long before each trade (--lead)."),
+    ] = None,
     json: Json = False,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write every event's forecast and loss, to .parquet or .csv.")
@@ -72,8 +73,9 @@ def replay(
         terminal.print_json(results)
     else:
         terminal.console().print(views.scores(results))
-        if (differences := views.differences(results)).row_count:
-            terminal.console().print("", differences)
+        for more in (views.differences(results), views.within(results)):
+            if more.row_count:
+                terminal.console().print("", more)
         for symbol, result in results.symbols.items():
             if any(result.skipped.values()):
                 terminal.note(f"note: {symbol}: skipped {views.skipped(result.skipped)}")
@@ -103,7 +105,7 @@ def inspect(config: Config, paths: Paths, json: Json = False) -> None:
     _report_faults(found, errors, ignored)
 
 
-@configured("model", "order", "window", *LABELLING, *READING)
+@configured("model", "order", "window", "lead", "within", *LABELLING, *READING)
 def fit(
     config: Config,
     paths: Paths,
@@ -130,6 +132,7 @@ def fit(
                 f"a model is for one symbol: choose among {', '.join(t.symbol for t in tapes[:20])} with --symbol"
             )
         engine, summary = label(tapes[0], config.forecasting)
+    summary.warnings += engine.remarks()
     _report_faults({engine.symbol: summary}, {}, [])
     model = refit(engine.fit_job())
     assert model.report

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 from rich.table import Table
 
-from mtdg_stream.backtest.results import Inspection, Results, figure, paired_rows
+from mtdg_stream.backtest.results import WITHIN_HEADINGS, Inspection, Results, figure, paired_rows, within_rows
 from mtdg_stream.cli.terminal import table
 from mtdg_stream.config import SECOND
 from mtdg_stream.messages import STATES, Forecast
@@ -44,6 +44,11 @@ def scores(results: Results) -> Table:
 def differences(results: Results) -> Table:
     rows = ((symbol, *row) for symbol, result in results.symbols.items() for row in paired_rows(result))
     return table(("symbol", "paired difference", "mean", "se by day"), rows, left=2)
+
+
+def within(results: Results) -> Table:
+    rows = ((symbol, *row) for symbol, result in results.symbols.items() for row in within_rows(result))
+    return table(("symbol", *WITHIN_HEADINGS), rows, left=3)
 
 
 def skipped(counts: dict[str, int]) -> str:

@@ -12,16 +12,16 @@ import numba
 import numpy as np
 
 from mtdg_stream.alarms import OF_THE_FEED
-from mtdg_stream.config import Forecasting, Labelling, nanoseconds
-from mtdg_stream.engine import state, step
+from mtdg_stream.config import MAX_WITHIN, SECOND, Forecasting, Labelling, Timing, nanoseconds
+from mtdg_stream.engine import state, step, timing
 from mtdg_stream.engine.days import Calendar
 from mtdg_stream.engine.labeller import NO_SEQ
 from mtdg_stream.engine.state import FEED_COUNTS, PUBLISHED, SKIPS, STATE, Stored
 from mtdg_stream.engine.window import ClosedDay, FitJob
 from mtdg_stream.errors import FitError, InputError
-from mtdg_stream.messages import SIGNS, STATES, Columns, Forecast, Horizon, Message, Outcome, Trade, value_fault
+from mtdg_stream.messages import SIGNS, STATES, Columns, Forecast, Horizon, Message, Outcome, Trade, Within, value_fault
 from mtdg_stream.model.horizon import horizon_table, look_ahead
-from mtdg_stream.model.kinds import NO_MEMORY, RING, Day, kind_of
+from mtdg_stream.model.kinds import NO_MEMORY, RING, Day, corrector_of, kind_of
 from mtdg_stream.model.linear import Model
 
 FIRST_FIT = 2000
@@ -46,6 +46,9 @@ class _Snapshot(msgspec.Struct):
     date: str
     fit_is_due: bool
     fit_at: int
+    timing: Timing = Timing()
+    queues: tuple[Stored, Stored] | None = None
+    inputs_after: str = ""
 
 
 class Doubt(NamedTuple):
@@ -63,12 +66,13 @@ def _kinds(suspect: int) -> list[str]:
 
 
 @cache
-def _compiled_step(memory: np.dtype[np.void]) -> Callable[..., step.Row | None]:
+def _compiled_step(memory: np.dtype[np.void], is_timed: bool) -> Callable[..., step.Row | None]:
     """`step_once` without numba's search for a matching signature, which takes longer than the step itself."""
     records, memories, rows = (numba.from_dtype(dtype)[::1] for dtype in (STATE, memory, PUBLISHED))
     whole, real = numba.int64, numba.optional(numba.float64)
     message = whole, numba.optional(whole), real, real, whole, *[real] * 4
-    compiled = step.step_once.compile((records, numba.float64[:, :, ::1], memories, rows, *message))  # type: ignore[attr-defined]
+    queues = numba.typeof(timing.new_queues() if is_timed else None)
+    compiled = step.step_once.compile((records, numba.float64[:, :, ::1], memories, queues, rows, *message))  # type: ignore[attr-defined]
     return cast(Callable[..., step.Row | None], compiled)
 
 
@@ -85,11 +89,21 @@ class Engine:
         self._requested = self._answered = 0
         self._fit_at = FIRST_FIT  # the count of scored events at which a cold start fits again
 
-        self._corrector = kind_of(settings.model).corrector
+        self.timing = settings.timing
+        if self.timing.within and not kind_of(settings.model).timed:
+            raise InputError(f"within: {settings.model} says nothing about clock time; it needs the model book")
+        self._corrector, self._T = (
+            corrector_of(settings.model, self.timing),
+            timing.new_queues() if any(self.timing) else None,
+        )
+        self._lead, self._seconds = self.timing.lead / SECOND or None, [span / SECOND for span in self.timing.within]
+        self._inputs_after = ""  # the inputs of days up to this one were kept under other settings
+        #: If a list, it is given the rows of timing.ASKED as they leave their queue, and at each close.
+        self.outcomes: list[np.ndarray] | None = None
         self._S, self._M = np.zeros(1, STATE), np.zeros(1, self._corrector.memory if self._corrector else NO_MEMORY)
         self._s, self._settled = self._S[0], self._M["settled"]
-        self._out = np.zeros(3, PUBLISHED)
-        self._step = _compiled_step(self._M.dtype)
+        self._out = np.zeros(timing.MOST_AT_ONCE, PUBLISHED)
+        self._step = _compiled_step(self._M.dtype, self._T is not None)
         self._last: Outcome | None = None
         self._set(seq=NO_SEQ, revision=-1, is_warmup=1, eta=0.25, frequencies=0.25)
         self._configure()
@@ -105,6 +119,9 @@ class Engine:
             tick_rule=self.labelling.tick_rule,
             merge_window=nanoseconds(self.labelling.merge_window),
             has_hours=self.labelling.hours is not None,
+            lead=self.timing.lead,
+            spans=len(self.timing.within),
+            span=np.pad(np.array(self.timing.within, np.int64), (0, MAX_WITHIN - len(self.timing.within))),
             silence=nanoseconds(self.settings.silence),
             min_revision=self.settings.min_revision,
         )
@@ -170,7 +187,8 @@ class Engine:
     def remarks(self) -> list[str]:
         """What the model's user should be told."""
         if not self._corrector:
-            return []
+            only_scored = f"{self.settings.model} is only scored at the lead; book is the model that is fitted for it"
+            return [only_scored] if self._lead else []
         left_out = f"{self.settings.model} forecasts only the next trade, so horizons are left out"
         return [text for text in (self.settings.horizons and left_out, self._corrector.remark(self._M)) if text]
 
@@ -182,12 +200,12 @@ class Engine:
         try:
             if isinstance(m, Trade):
                 row = step_once(
-                    self._S, self._A, self._M, self._out,
+                    self._S, self._A, self._M, self._T, self._out,
                     m.ts, m.seq, m.price, m.size, SIGNS[m.side], m.bid, m.ask, m.bid_size, m.ask_size,
                 )  # fmt: skip
             else:
                 row = step_once(
-                    self._S, self._A, self._M, self._out,
+                    self._S, self._A, self._M, self._T, self._out,
                     m.ts, m.seq, None, None, 0, m.bid, m.ask, m.bid_size, m.ask_size,
                 )  # fmt: skip
         except (KeyError, TypeError, ValueError, OverflowError):
@@ -200,12 +218,21 @@ class Engine:
             return self._next_day(m.ts) + self.push(m)
         if row[0] == step.BAD_VALUE:
             raise InputError(f"{self.symbol}: {value_fault(m)}")
+        if row[0] == step.NO_ROOM:
+            self._make_room()
+            return self.push(m)
         return self._forecasts(row[0]) + self._cold_start()
 
     def _forecasts(self, count: int) -> list[Forecast]:
-        return [self._forecast(step.read(self._out, k, 1)) for k in range(count)]
+        return [self._forecast(step.read(self._out, k, 1), k) for k in range(count)]
 
-    def _forecast(self, row: step.Row) -> Forecast:
+    def _make_room(self) -> None:
+        if self._T:
+            if self.outcomes is not None:
+                self.outcomes.append(self._T[1][: self._s["asked_first"]])
+            self._T = timing.refilled(self._s, *timing.waiting(self._s, self._T))
+
+    def _forecast(self, row: step.Row, at: int = 0) -> Forecast:
         _, settles, last, loss, n, revision, ts, probs, p_buy, p_move, mean, baseline, day, recent, suspect, scored = (
             row
         )
@@ -218,6 +245,11 @@ class Engine:
             self.symbol, n, revision, ts, probs, p_buy, p_move, self.model_id, self.price_change,
             self._last, mean, baseline, day, recent, scored,
         )  # fmt: skip
+        if self._T:
+            forecast.lead = self._lead
+            if spans := self._seconds:
+                values = self._T[2][at, : len(spans)].tolist()
+                forecast.within = [Within(span, *probs) for span, probs in zip(spans, values)]  # noqa: B905
         if suspect:
             forecast.suspect = _kinds(suspect)
         if self._horizon_table is not None:
@@ -239,17 +271,19 @@ class Engine:
     def _keep_inputs(self, rows: np.ndarray) -> None:
         """Keep the inputs of the events just settled, as long as they line up with today's states."""
         kept = len(self._inputs) // self._settled.nbytes
-        if kept + len(rows) == len(self._states):
+        if kept + len(rows) == len(self._states) and self._date > self._inputs_after:
             self._inputs += rows[: INPUT_EVENTS - kept].tobytes()
 
     def run(self, columns: Columns) -> Iterator[Published | list[Forecast]]:
         """Take a tape's rows. Yields what `push` would return: the step's forecasts, which are of the
         model `model_id` and valid until the next item, and lists from closes and swaps."""
         out = np.empty(_BATCH_FORECASTS, PUBLISHED)
-        inputs = np.empty((len(out), self._settled.size), np.float32)
+        inputs = np.empty((len(out), self._settled.size), self._settled.dtype)
         row = 0
         while row < len(columns.ts):
-            row, count, refusal = step.run(self._S, self._A, self._M, out, inputs, tuple(columns), row, self._fit_at)
+            row, count, refusal = step.run(
+                self._S, self._A, self._M, self._T, out, inputs, tuple(columns), row, self._fit_at
+            )
             settled = out["last_state"][:count][out["settles"][:count] != 0]
             self._states += settled.astype(np.uint8).tobytes()
             if self._corrector:
@@ -258,6 +292,8 @@ class Engine:
             yield Published(*(out[name][:count] for name in Published._fields))
             if refusal == step.BAD_VALUE:
                 raise InputError(f"{self.symbol}: {value_fault(columns.messages(row, row + 1)[0])}")
+            if refusal == step.NO_ROOM:
+                self._make_room()
             if refusal == step.NEW_DAY:
                 yield self._next_day(int(columns.ts[row]))
             else:
@@ -270,7 +306,7 @@ class Engine:
     @property
     def forecast(self) -> Forecast | None:
         """The standing forecast: the last one published."""
-        return self._forecasts(step.repeat(self._S, self._out))[0] if self._s["revision"] >= 0 else None
+        return self._forecasts(step.repeat(self._S, self._T, self._out))[0] if self._s["revision"] >= 0 else None
 
     # Days
 
@@ -287,7 +323,9 @@ class Engine:
         """End the trading day: settle its last event, and move it into the window."""
         if not self.is_open:
             return []
-        forecasts = self._forecasts(step.close(self._S, self._A, self._M, self._out))
+        self._make_room()
+        forecasts = self._forecasts(step.close(self._S, self._A, self._M, self._T, self._out))
+        self._make_room()
         self._set(is_closed=1)
         if not self._states:
             return forecasts
@@ -362,16 +400,20 @@ class Engine:
             raise FitError(f"the model is for price_change = {model.price_change}, not {self.price_change}")
         if len(model.eta) != 4 or model.order >= RING:
             raise FitError("invalid model: it does not fit four states and the ring")
+        if self._corrector and model.timing != self.timing:
+            raise FitError(f"the model is for {model.timing}, not {self.timing}")
         self._use(model)
+        self._make_room()
         self._answered = job.request
         self._set(is_warmup=0, eta=model.eta, frequencies=model.report.frequencies if model.report else model.eta)
         if self._s["revision"] < 0:
             return []
-        return self._forecasts(step.republish(self._S, self._A, self._M, self._out, False))
+        return self._forecasts(step.republish(self._S, self._A, self._M, self._T, self._out, False))
 
     def _use(self, model: Model | None, lenient: bool = False) -> None:
         if self._corrector:  # a stored model of another kind serves without a correction until its refit
-            self._corrector.load(self._M, None if lenient and model and model.network is None else model)
+            is_other = lenient and model and (model.network is None or model.timing != self.timing)
+            self._corrector.load(self._M, None if is_other else model, self.timing)
         self.model, self.model_id = model, model.id if model else "warmup"
         self._A = model.A if model else np.zeros((1, 4, 4))
         wanted = self.settings.horizons and not self._corrector
@@ -382,9 +424,9 @@ class Engine:
     def snapshot(self) -> bytes:
         """All the state but the days and the model, which change seldom and are stored apart."""
         memory = state.stored(self._M) if self._corrector else None
-        return msgspec.msgpack.encode(
-            _Snapshot(state.stored(self._S), memory, self._date, self.fit_is_due, self._fit_at)
-        )
+        sent, asked = map(state.stored, timing.waiting(self._s, self._T)) if self._T else (None, None)
+        rest = self._fit_at, self.timing, (sent, asked) if sent and asked else None, self._inputs_after
+        return msgspec.msgpack.encode(_Snapshot(state.stored(self._S), memory, self._date, self.fit_is_due, *rest))
 
     def restore(self, snapshot: bytes, days: Iterable[Day], model: Model | None) -> None:
         """Resume from a snapshot and the days up to it."""
@@ -392,12 +434,23 @@ class Engine:
         state.restore(self._S, *stored.state)
         self._configure()
         self._use(model, lenient=True)
-        if self._corrector and stored.memory:
+        is_same = stored.timing == self.timing
+        if self._corrector and stored.memory and is_same:
             state.restore(self._M, *stored.memory)
+        if self._T:
+            queues = stored.queues if is_same and stored.queues else (None, None)
+            sent, asked = (state.rows(old, new.dtype) for old, new in zip(queues, self._T, strict=False))
+            if not is_same:
+                self._set(asked_first=0, asked_learned=0, asked_due=0, within=1 / 3)
+            self._T = timing.refilled(self._s, sent, asked)
+        self._inputs_after = stored.inputs_after if is_same else stored.date
+        days = (day if day.date > self._inputs_after else day._replace(inputs=b"") for day in days)
         self._recall_last()
         self._date, self._fit_at = stored.date, stored.fit_at
         self._take_days(days)
         self._requested = int(stored.fit_is_due)
+        if self._corrector and not is_same:
+            self.refit_now()
 
     def refit_now(self) -> None:
         """Ask for a fit outside the schedule, if there has been one."""
@@ -411,5 +464,5 @@ def warm_up(settings: Forecasting) -> None:
     engine = Engine("warm-up", Labelling(price_change="trade-price"), settings)
     engine.push(Trade(10**18, 1.0, side="buy"))
     engine.close_day()
-    step.republish(engine._S, engine._A, engine._M, engine._out, False)
-    step.repeat(engine._S, engine._out)
+    step.republish(engine._S, engine._A, engine._M, engine._T, engine._out, False)
+    step.repeat(engine._S, engine._T, engine._out)

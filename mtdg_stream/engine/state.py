@@ -8,6 +8,7 @@ from functools import cache
 import msgspec
 import numpy as np
 
+from mtdg_stream.config import MAX_WITHIN
 from mtdg_stream.jit import Record, fields
 from mtdg_stream.model.kinds import RING
 
@@ -47,6 +48,10 @@ STATE = np.dtype(
     + fields(("f8", (2, 4)), "last_sent")
     + fields(("f8", 12), "share")
     + fields(("i8", 12), "above_since above_orders since raised suspect_events")
+    # `lead`, `within` and their queues, as timing.py has them.
+    + fields("i8", "lead spans sent_first sent_end asked_first asked_learned asked_end")
+    + fields(("i8", MAX_WITHIN), "span asked_due")
+    + fields(("f8", (MAX_WITHIN, 5)), "within")
     + fields(("u1", RING), "ring")
 )
 
@@ -83,6 +88,19 @@ def stored(record: np.ndarray) -> Stored:
 
 
 def restore(record: np.ndarray, layout: msgspec.Raw, data: bytes) -> None:
-    old = np.frombuffer(data, msgspec.msgpack.decode(layout, type=list[tuple[str, str, tuple[int, ...]]]))
+    old = np.frombuffer(data, _fields(layout))
     for name in old.dtype.names or ():
         record[name] = old[name]
+
+
+def rows(kept: Stored | None, dtype: np.dtype[np.void]) -> np.ndarray:
+    """Any number of records, as `dtype`."""
+    size = np.dtype(_fields(kept[0])).itemsize if kept else 1
+    records = np.zeros(len(kept[1]) // size if kept else 0, dtype)
+    if kept:
+        restore(records, *kept)
+    return records
+
+
+def _fields(layout: msgspec.Raw) -> list[tuple[str, str, tuple[int, ...]]]:
+    return msgspec.msgpack.decode(layout, type=list[tuple[str, str, tuple[int, ...]]])

@@ -2,11 +2,12 @@
 
 Invariants:
 - The standing forecast is for event `s.n`, and `s.probs` is what was last published for it.
-- An event is scored against `s.probs` as it stood when the event opened, and against nothing else.
+- An event is scored against `s.probs` as it stood when the event opened, or `lead` before, and against nothing else.
 - The open event's state is provisional: a quote or a fill may flip it until the next event settles it.
 
-`S` and `M` are arrays of one record, the engine's state and the model's memory. `A` is the model's lag
-matrices, and forecasts are written to `out` from position `at`. Each function returns the next free position.
+`S` and `M` are arrays of one record, the engine's state and the model's memory. `T` is as in
+timing.py. `A` is the model's lag matrices, and forecasts are written to `out` from position `at`.
+Each function returns the next free position.
 """
 
 import math
@@ -14,22 +15,23 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from mtdg_stream.engine import gauges, labeller
+from mtdg_stream.engine import gauges, labeller, timing
 from mtdg_stream.jit import Record, jit_lean
 from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MAX_TS, MIN_PRICE, MIN_TS, Probs
 from mtdg_stream.model import kinds
 from mtdg_stream.model.kinds import RING
 
 #: What `step` returns in place of a position, having changed nothing.
-NEW_DAY, BAD_VALUE = -1, -2
+NEW_DAY, BAD_VALUE, NO_ROOM = -1, -2, -3
 RECENT_EVENTS = 1000
 Maybe = float | None
+Timed = timing.Queues | None
 #: What `step` returned; whether the forecast settles an event, its state and loss; and the forecast's numbers.
 Row = tuple[int, bool, int, float, int, int, int, Probs, float, float, Maybe, Maybe, Maybe, Maybe, int, int]
 
 
 @jit_lean
-def _report(s: Record, out: ndarray, at: int, settles: bool) -> int:
+def _report(s: Record, T: Timed, out: ndarray, at: int, settles: bool) -> int:
     row = out[at]
     row.n, row.revision, row.ts, row.scored, row.settles = s.n, s.revision, s.published_ts, s.scored, settles
     for j in range(4):
@@ -38,6 +40,7 @@ def _report(s: Record, out: ndarray, at: int, settles: bool) -> int:
     row.cross_entropy, row.baseline = s.loss / s.scored, s.baseline_loss / s.scored
     row.day_cross_entropy, row.recent_cross_entropy = s.day_loss / s.day_scored, s.recent_loss / s.recent_weight
     row.mid = s.trade_price * 1e-9 if s.by_trade_price else s.mid * 0.5e-9
+    timing.report(s, T, at)
     return at + 1
 
 
@@ -67,14 +70,15 @@ def _forecast(s: Record, A: ndarray, M: ndarray) -> tuple[float, ...]:
 
 
 @jit_lean
-def _publish(s: Record, probs: tuple[float, ...], out: ndarray, at: int, settles: bool) -> int:
+def _publish(s: Record, M: ndarray, T: Timed, probs: tuple[float, ...], out: ndarray, at: int, settles: bool) -> int:
     s.probs[0], s.probs[1], s.probs[2], s.probs[3] = probs
     s.revision, s.published_ts, s.published_suspect = s.revision + 1, s.ts, s.suspect
-    return _report(s, out, at, settles)
+    timing.publish(s, M, T)
+    return _report(s, T, out, at, settles)
 
 
 @jit_lean
-def _revise(s: Record, A: ndarray, M: ndarray, out: ndarray, at: int, memory_changed: bool) -> int:
+def _revise(s: Record, A: ndarray, M: ndarray, T: Timed, out: ndarray, at: int, memory_changed: bool) -> int:
     """Publish again if the open event's state, or the model's memory, has changed the forecast by enough."""
     if not s.sign:
         return at
@@ -86,19 +90,19 @@ def _revise(s: Record, A: ndarray, M: ndarray, out: ndarray, at: int, memory_cha
     probs, change = _forecast(s, A, M), 0.0
     for j in range(4):
         change = max(change, abs(probs[j] - s.probs[j]))
-    return _publish(s, probs, out, at, False) if change >= s.min_revision and (flipped or change > 0) else at
+    return _publish(s, M, T, probs, out, at, False) if change >= s.min_revision and (flipped or change > 0) else at
 
 
 @jit_lean
-def _own_up(s: Record, out: ndarray, at: int) -> int:
+def _own_up(s: Record, M: ndarray, T: Timed, out: ndarray, at: int) -> int:
     """The same probabilities again, if an alarm has risen or ended since they were published."""
     if s.suspect == s.published_suspect:
         return at
-    return _publish(s, (s.probs[0], s.probs[1], s.probs[2], s.probs[3]), out, at, False)
+    return _publish(s, M, T, (s.probs[0], s.probs[1], s.probs[2], s.probs[3]), out, at, False)
 
 
 @jit_lean
-def _settle(s: Record, M: ndarray) -> None:
+def _settle(s: Record, M: ndarray, T: Timed) -> None:
     """Score the open event."""
     state = s.last_state = s.ring[(s.n - 1) % RING]
     s.last_loss, baseline = -2 * math.log(s.met[state]), -2 * math.log(s.met_baseline[state])
@@ -112,11 +116,12 @@ def _settle(s: Record, M: ndarray) -> None:
         for j in range(4):
             s.eta[j] = s.frequencies[j] = (s.state_counts[j] + 1) / (s.scored + 4)
     kinds.settle(M[0], state)
+    timing.settle(s, M, T)
 
 
 @jit_lean
 def step(
-    S: ndarray, A: ndarray, M: ndarray, out: ndarray, at: int, is_trade: bool, ts: int, seq: int,
+    S: ndarray, A: ndarray, M: ndarray, T: Timed, out: ndarray, at: int, is_trade: bool, ts: int, seq: int,
     price: float, size: float, side: int, bid: float, ask: float, bid_size: float, ask_size: float,
 ) -> int:  # fmt: skip
     """Take a trade or a quote; NaN marks what it does not carry. Publishes at most three forecasts."""
@@ -132,27 +137,30 @@ def step(
         return BAD_VALUE
     if ts >= s.end:
         return NEW_DAY
+    if timing.is_full(s, T):
+        return NO_ROOM
     if not labeller.admit(s, ts, seq):
         return at
     if s.is_closed or not s.open <= ts < s.close:
         s.outside_hours += 1
         return at
     gauges.tick(s)
+    timing.pass_time(s, M, T)
     if s.revision < 0:
         _sum_older_lags(s, A)
-        at = _publish(s, _forecast(s, A, M), out, at, False)
+        at = _publish(s, M, T, _forecast(s, A, M), out, at, False)
 
     if has_quote:  # on a trade it is the book before that trade, and is taken as a quote that came first
         low, high, before = labeller.fixed(bid), labeller.fixed(ask), at
         labeller.take_quote(s, low, high)
         gauges.take_quote(s, bid, ask, bid_size, ask_size, not is_trade)
-        at = _revise(s, A, M, out, at, kinds.take_quote(M[0], low, high, bid_size, ask_size))
+        at = _revise(s, A, M, T, out, at, kinds.take_quote(M[0], s, low, high, bid_size, ask_size))
         has_quote = at > before
     sign = labeller.sign_trade(s, labeller.fixed(price), side) if is_trade else 0
     if is_trade:
         gauges.take_trade(s, price, size, side, sign)
     if not sign:
-        return _own_up(s, out, at)
+        return _own_up(s, M, T, out, at)
 
     opens = not labeller.is_fill(s, ts, sign)
     settles = opens and s.sign != 0
@@ -161,17 +169,18 @@ def step(
         gauges.take_event(s)
         baseline = s.frequencies[0], s.frequencies[1], s.frequencies[2], s.frequencies[3]
         if settles:
-            _settle(s, M)
+            _settle(s, M, T)
         for j in range(4):
             s.met[j], s.met_baseline[j] = s.probs[j], baseline[j]
+        timing.meet(s, M, T)
     labeller.take_fill(s, ts, labeller.fixed(price), sign, opens)
     changed = kinds.take_fill(M[0], s, size, opens)
     if not opens:
-        return _own_up(s, out, _revise(s, A, M, out, at, changed))
+        return _own_up(s, M, T, out, _revise(s, A, M, T, out, at, changed))
     s.ring[s.n % RING] = labeller.open_state(s)
     s.n, s.revision = s.n + 1, -1
     _sum_older_lags(s, A)
-    return _publish(s, _forecast(s, A, M), out, at, settles)
+    return _publish(s, M, T, _forecast(s, A, M), out, at, settles)
 
 
 @jit_lean
@@ -198,19 +207,27 @@ def read(out: ndarray, at: int, count: int) -> Row:
 
 @jit_lean
 def step_once(
-    S: ndarray, A: ndarray, M: ndarray, out: ndarray, ts: int, seq: int | None,
+    S: ndarray, A: ndarray, M: ndarray, T: Timed, out: ndarray, ts: int, seq: int | None,
     price: Maybe, size: Maybe, side: int, bid: Maybe, ask: Maybe, bid_size: Maybe, ask_size: Maybe,
 ) -> Row | None:  # fmt: skip
     """`step` for a message's own fields. Returns None, or the first row of `out` led by what `step` returned."""
     number = labeller.NO_SEQ if seq is None else seq + 0
     values = _or_nan(price), _or_nan(size), side, _or_nan(bid), _or_nan(ask), _or_nan(bid_size), _or_nan(ask_size)
-    count = step(S, A, M, out, 0, price is not None, ts, number, *values)
+    count = step(S, A, M, T, out, 0, price is not None, ts, number, *values)
     return read(out, 0, count) if count else None
 
 
 @jit_lean
 def run(
-    S: ndarray, A: ndarray, M: ndarray, out: ndarray, inputs: Record, columns: Record, start: int, pause_at: int
+    S: ndarray,
+    A: ndarray,
+    M: ndarray,
+    T: Timed,
+    out: ndarray,
+    inputs: Record,
+    columns: Record,
+    start: int,
+    pause_at: int,
 ) -> tuple[int, int, int]:
     """Step through a tape's rows from `start`: until they end, `out` is full, `pause_at` events are scored, or
     `step` declines one. Returns the next row, the forecasts written, and `step`'s refusal or 0."""
@@ -221,7 +238,7 @@ def run(
             return i, at, 0
         is_trade, scored = not math.isnan(price[i]), s.scored
         values = price[i], size[i], side[i], bid[i], ask[i], bid_size[i], ask_size[i]
-        after = step(S, A, M, out, at, is_trade, ts[i], s.seq + 1, *values)
+        after = step(S, A, M, T, out, at, is_trade, ts[i], s.seq + 1, *values)
         if after < 0:
             return i, at, after
         at = after
@@ -232,29 +249,30 @@ def run(
 
 
 @jit_lean
-def close(S: ndarray, A: ndarray, M: ndarray, out: ndarray) -> int:
+def close(S: ndarray, A: ndarray, M: ndarray, T: Timed, out: ndarray) -> int:
     """Settle the open event against the last valid mid. With hours, empty the ring and forget the prices."""
     s = S[0]
     settles = s.sign != 0
     if settles:
-        _settle(s, M)
+        _settle(s, M, T)
     s.sign = 0
     if s.has_hours:
         labeller.forget_prices(s)
         s.ring_start = s.n
     kinds.close(M[0], s.has_hours)
     gauges.close(s)
-    return republish(S, A, M, out, True) if settles else _own_up(s, out, 0)
+    timing.close(s)
+    return republish(S, A, M, T, out, True) if settles else _own_up(s, M, T, out, 0)
 
 
 @jit_lean
-def republish(S: ndarray, A: ndarray, M: ndarray, out: ndarray, settles: bool) -> int:
+def republish(S: ndarray, A: ndarray, M: ndarray, T: Timed, out: ndarray, settles: bool) -> int:
     s = S[0]
     _sum_older_lags(s, A)
-    return _publish(s, _forecast(s, A, M), out, 0, settles)
+    return _publish(s, M, T, _forecast(s, A, M), out, 0, settles)
 
 
 @jit_lean
-def repeat(S: ndarray, out: ndarray) -> int:
+def repeat(S: ndarray, T: Timed, out: ndarray) -> int:
     """The standing forecast once more, under the same key."""
-    return _report(S[0], out, 0, False)
+    return _report(S[0], T, out, 0, False)

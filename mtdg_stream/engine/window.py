@@ -40,4 +40,4 @@ class FitJob(NamedTuple):
 def refit(job: FitJob) -> Model:
     from mtdg_stream.model.estimate import fit_days  # the solvers take memory that a serving process can spare
 
-    return fit_days(job.days, job.settings.model, job.settings.order, job.price_change)
+    return fit_days(job.days, job.settings.model, job.settings.order, job.price_change, job.settings.timing)

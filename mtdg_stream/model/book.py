@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mtdg_stream.config import Timing
 from mtdg_stream.errors import FitError
 from mtdg_stream.jit import Record, fields, jit_lean
 from mtdg_stream.model import gmm
@@ -32,11 +33,8 @@ FLOW, IS_FRESH, HITS, AT_OWN_TRADE, PAST_OWN_TRADE, AT_OTHER_TRADE, THINNESS, SI
 _SPANS = (4.0, 16.0, 64.0, 400.0)  # events
 _SLOW = 500.0
 
-BOOK = np.dtype(
-    fields(("f4", SHAPE), "weights")
-    # Inputs: of the standing forecast, of the one that the open event met, and of the last settled event.
-    + fields(("f4", INPUTS), "inputs met settled")
-    + fields("i8", "sign met_sign")  # the side from which they are seen; 0 before a day's first event
+MARKET = (
+    fields("i8", "sign met_sign")  # the side from which the inputs are seen; 0 before a day's first event
     + fields(("f4", 4 + HIDDEN), "hidden")
     # The book now, and just before the open event. Sizes are logarithms.
     + fields(("i8", 2), "price price_before")
@@ -49,6 +47,8 @@ BOOK = np.dtype(
     + fields(("f8", (len(_SPANS), 3)), "averages")
     + fields(("f8", 2), "mid_averages gap_averages")
 )
+# Inputs: of the standing forecast, of the one that the open event met, and of the last settled event.
+BOOK = np.dtype(fields(("f4", SHAPE), "weights") + fields(("f4", INPUTS), "inputs met settled") + MARKET)
 
 
 @jit_lean
@@ -68,7 +68,7 @@ def _clip(x: float) -> float:
 
 
 @jit_lean
-def take_quote(b: Record, bid: int, ask: int, bid_size: float, ask_size: float) -> bool:
+def take_quote(b: Record, s: Record, bid: int, ask: int, bid_size: float, ask_size: float) -> bool:
     """Whether the quote changed anything. A size of NaN or 0 leaves the known one standing."""
     was_crossed, b.is_crossed = b.is_crossed, not 0 < bid < ask
     if b.is_crossed:
@@ -103,7 +103,12 @@ def settle(b: Record, state: int) -> None:
     """Learn from the open event, now that its state is known."""
     _copy(b.met, b.settled)
     if b.met_sign:
-        learn(b.weights, b.met, b.hidden, state if b.met_sign > 0 else 3 - state, ONLINE_RATE, 0.0)
+        learn(b.weights, b.met, b.hidden, state if b.met_sign > 0 else 3 - state, ONLINE_RATE, 0.0, False)
+    average(b, state)
+
+
+@jit_lean
+def average(b: Record, state: int) -> None:
     sign, moved = 1.0 if state > 1 else -1.0, 1.0 * (state in (0, 3))
     for k in range(len(_SPANS)):
         for j, value in enumerate((sign, sign * moved, moved)):
@@ -200,13 +205,23 @@ def _read_book(b: Record, s: Record, moved: bool) -> None:
 
 @jit_lean
 def correct(b: Record, s: Record, linear: tuple[float, ...], state: int) -> tuple[float, ...]:
+    look(b, s, linear, state)
+    return predict(b, False)
+
+
+@jit_lean
+def look(b: Record, s: Record, linear: tuple[float, ...], state: int) -> None:
     x = b.inputs
     for j in range(4):
         x[LINEAR + j] = math.log(np.float32(linear[j if s.sign > 0 else 3 - j])) + CENTRE
     x[ONE], b.sign = 1.0, s.sign
     _read_book(b, s, state in (0, 3))
-    p0, p1, p2, p3 = forward(b.weights, x, b.hidden)
-    if s.sign < 0:
+
+
+@jit_lean
+def predict(b: Record, is_wide: bool) -> tuple[float, ...]:
+    p0, p1, p2, p3 = forward(b.weights, b.inputs, b.hidden, is_wide)
+    if b.sign < 0:
         p0, p1, p2, p3 = p3, p2, p1, p0
     room = 1 - 4 * FLOOR
     return FLOOR + room * p0, FLOOR + room * p1, FLOOR + room * p2, FLOOR + room * p3
@@ -229,20 +244,23 @@ def _train(linear: Model, days: Sequence[Day]) -> Model:
         x[:, LINEAR:ONE] = np.where(after_buy[:, None], logs, logs[:, ::-1])
         rows.append(x)
         outcomes.append(np.where(after_buy, states[1:], 3 - states[1:]))
-    return replace(linear, network=train(np.concatenate(rows), np.concatenate(outcomes)).ravel().astype(np.float64))
+    return replace(
+        linear,
+        network=train(initial_weights(), np.concatenate(rows), np.concatenate(outcomes)).ravel().astype(np.float64),
+    )
 
 
-def _load(memory: np.ndarray, model: Model | None) -> None:
+def _load(memory: np.ndarray, model: Model | None, _: Timing) -> None:
     weights = model.network if model else initial_weights()
     if weights is None or weights.size != memory["weights"].size:
         raise FitError("invalid model: it has no network for the book")
     memory["weights"] = weights.reshape(SHAPE)
 
 
-def _remark(memory: np.ndarray) -> str | None:
+def remark(memory: np.ndarray) -> str | None:
     lacks_sizes = memory["events"][0] >= 20 and not memory["sized_quotes"][0]
     return "no quote sizes: book uses only prices and the trades" if lacks_sizes else None
 
 
 _HOOKS = {hook.__name__: hook for hook in (take_quote, take_fill, settle, correct, close)}
-KIND = Kind(gmm.estimate, corrector=Corrector(BOOK, _HOOKS, _train, _load, _remark))
+KIND = Kind(gmm.estimate, corrector=Corrector(BOOK, _HOOKS, _train, _load, remark), timed="timed")

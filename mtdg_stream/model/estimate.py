@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
-from mtdg_stream.config import MAX_ORDER, ModelName
+from mtdg_stream.config import MAX_ORDER, ModelName, Timing
 from mtdg_stream.errors import FitError, InputError
 from mtdg_stream.model.kernels import States
-from mtdg_stream.model.kinds import Day, Sample, kind_of
+from mtdg_stream.model.kinds import Day, Sample, corrector_of, kind_of
 from mtdg_stream.model.linear import FLOOR, FitReport, Model, as_days
 from mtdg_stream.model.moments import count_pairs, joint, mirrored
 
@@ -52,13 +52,13 @@ def fit(
     return _fit(as_days(states, n_states), model, order, n_states, symmetric)
 
 
-def fit_days(days: Sequence[Day], name: str, order: int, price_change: str) -> Model:
+def fit_days(days: Sequence[Day], name: str, order: int, price_change: str, timing: Timing) -> Model:
     """Any model, with its corrector, on a symbol's window."""
     if not days:
         raise FitError("there are no events to fit")
     model = _fit(as_days([np.frombuffer(day.states, np.uint8) for day in days], 4), name, order, 4, True)
-    if corrector := kind_of(name).corrector:
-        model = corrector.train(model, days)
+    if corrector := corrector_of(name, timing):
+        model = corrector.train(replace(model, timing=timing), days)
     dates = tuple(day.date for day in days)
     return replace(model, id=f"{name}-{dates[-1]}-{model.id[-4:]}", price_change=price_change, days=dates)
 

@@ -10,13 +10,13 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mtdg_stream.config import DEFAULT_RULE
+from mtdg_stream.config import DEFAULT_RULE, SECOND, Timing
 from mtdg_stream.errors import FitError, InputError
 from mtdg_stream.model.kernels import Floats, States, draw, lag_sums
 from mtdg_stream.text import decode
 
 FLOOR = 1e-4
-FORMAT, VERSION = "mtdg-model", 1
+FORMAT, VERSION = "mtdg-model", 2
 _ROUNDING = 1e-9
 
 
@@ -84,6 +84,8 @@ class Model:
     days: tuple[str, ...] = ()
     report: FitReport | None = field(default=None, repr=False)
     network: Floats | None = field(default=None, repr=False)
+    #: What the network was fitted for.
+    timing: Timing = field(default_factory=Timing, repr=False)
 
     def __post_init__(self) -> None:
         for name in ("eta", "A"):
@@ -151,7 +153,9 @@ class Model:
             parameters["network"] = self.network.tolist()
         names = {key: getattr(self, key) for key in ("id", "estimator", "price_change", "days")}
         fit = msgspec.to_builtins(self.report)
-        return {"format": FORMAT, "version": VERSION, **names, "fit": fit, "parameters": parameters}
+        if is_timed := any(self.timing):  # without that, a reader of version 1 can use the file
+            names |= {"lead": self.timing.lead / SECOND, "within": [span / SECOND for span in self.timing.within]}
+        return {"format": FORMAT, "version": VERSION if is_timed else 1, **names, "fit": fit, "parameters": parameters}
 
     @classmethod
     def from_json(cls, data: bytes | str) -> "Model":
@@ -171,6 +175,10 @@ class Model:
                 days=tuple(document["days"]),
                 report=msgspec.convert(document["fit"], FitReport | None),
                 network=np.array(parameters["network"], np.float64) if "network" in parameters else None,
+                timing=Timing(
+                    round(document.get("lead", 0) * SECOND),
+                    tuple(round(s * SECOND) for s in document.get("within", ())),
+                ),
             )
             model.check(floor=0)
         except KeyError as error:

@@ -5,6 +5,8 @@ and outputs are seen from the side of the last trade, which makes the model buy/
 The daily fit and the learning during the day take the same gradient step.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,6 +21,8 @@ INPUTS, HIDDEN = 80, 32
 #: Rows 0 to 3 of the weights lead straight to the outputs. Each further row is a hidden unit: its input
 #: weights, then its four output weights.
 SHAPE = (4 + HIDDEN, INPUTS + 4)
+#: A wide network has this many inputs more. Their weights come last.
+MORE = 40
 
 ONLINE_RATE = 0.001
 _FIT_RATE, _DECAY, _EPOCHS = 0.01, 0.003, 8
@@ -26,10 +30,12 @@ _DIRECT_SHARE = 0.2  # of the rate, for the weights that lead straight to the ou
 
 
 @jit_apart
-def forward(weights: Singles, x: Singles, hidden: Singles) -> tuple[float, float, float, float]:
+def forward(weights: Singles, x: Singles, hidden: Singles, is_wide: bool) -> tuple[float, float, float, float]:
     """The four probabilities. Leaves the units' activations in `hidden`."""
     for unit in range(4 + HIDDEN):
         hidden[unit] = dot(weights[unit], x, INPUTS)
+        if is_wide:
+            hidden[unit] += dot(weights[unit, INPUTS + 4 :], x[INPUTS:], MORE)
     z0, z1, z2, z3 = x[0] + hidden[0], x[1] + hidden[1], x[2] + hidden[2], x[3] + hidden[3]
     for unit in range(4, 4 + HIDDEN):
         active = max(hidden[unit], np.float32(0))
@@ -44,9 +50,11 @@ def forward(weights: Singles, x: Singles, hidden: Singles) -> tuple[float, float
 
 
 @jit_apart
-def learn(weights: Singles, x: Singles, hidden: Singles, outcome: int, rate: float, decay: float) -> None:
+def learn(
+    weights: Singles, x: Singles, hidden: Singles, outcome: int, rate: float, decay: float, is_wide: bool
+) -> None:
     """One step down the gradient of the log loss."""
-    probs = forward(weights, x, hidden)
+    probs = forward(weights, x, hidden, is_wide)
     pull = (
         np.float32(rate * ((outcome == 0) - probs[0])),
         np.float32(rate * ((outcome == 1) - probs[1])),
@@ -61,8 +69,11 @@ def learn(weights: Singles, x: Singles, hidden: Singles, outcome: int, rate: flo
                 step += pull[j] * weights[unit, INPUTS + j]
                 weights[unit, INPUTS + j] = keep * weights[unit, INPUTS + j] + pull[j] * hidden[unit]
         if step != 0:
+            kept = np.float32(1) if is_wide and unit < 4 else keep  # no pull back to the linear forecast, if it is late
             for i in range(INPUTS):
-                weights[unit, i] = keep * weights[unit, i] + step * x[i]
+                weights[unit, i] = kept * weights[unit, i] + step * x[i]
+            for i in range(MORE if is_wide else 0):
+                weights[unit, INPUTS + 4 + i] = kept * weights[unit, INPUTS + 4 + i] + step * x[INPUTS + i]
 
 
 @jit_apart
@@ -70,20 +81,26 @@ def _epoch(
     weights: Singles, hidden: Singles, rows: Singles, outcomes: States, picks: np.ndarray, rates: np.ndarray
 ) -> None:
     for k in range(len(picks)):
-        learn(weights, rows[picks[k]], hidden, outcomes[picks[k]], rates[k], _DECAY)
+        learn(weights, rows[picks[k]], hidden, outcomes[picks[k]], rates[k], _DECAY, rows.shape[1] > INPUTS)
 
 
-def initial_weights() -> Singles:
+def initial_weights(more: int = 0) -> Singles:
     """Random hidden units that are not yet connected to the outputs."""
-    weights = np.zeros(SHAPE, np.float32)
-    weights[4:, :INPUTS] = np.random.RandomState(0).normal(0, 0.2 * INPUTS**-0.5, (HIDDEN, INPUTS))
+    weights, random = np.zeros((4 + HIDDEN, INPUTS + 4 + more), np.float32), np.random.RandomState(0)
+    weights[4:, :INPUTS] = random.normal(0, 0.2 * INPUTS**-0.5, (HIDDEN, INPUTS))
+    weights[4:, INPUTS + 4 :] = random.normal(0, 0.2 * INPUTS**-0.5, (HIDDEN, more))
     return weights
 
 
-def train(rows: Singles, outcomes: States) -> Singles:
-    """Weights for events whose inputs were `rows`. The same events give the same weights."""
-    weights, shuffle = initial_weights(), np.random.RandomState(0)
-    for epoch in range(_EPOCHS):
-        rates = _FIT_RATE * np.linspace(1 - epoch / _EPOCHS, 1 - (epoch + 1) / _EPOCHS, len(rows))
-        _epoch(weights, np.zeros(4 + HIDDEN, np.float32), rows, outcomes, shuffle.permutation(len(rows)), rates)
+def schedule(rows: int, rate: float = _FIT_RATE, epochs: int = _EPOCHS) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each pass: the order of the rows, and rates that fall to 0. The same rows give the same weights."""
+    shuffle = np.random.RandomState(0)
+    for epoch in range(epochs):
+        yield shuffle.permutation(rows), rate * np.linspace(1 - epoch / epochs, 1 - (epoch + 1) / epochs, rows)
+
+
+def train(weights: Singles, rows: Singles, outcomes: States, repeats: float = 1) -> Singles:
+    """Fits them to events whose inputs were `rows`. Where each row comes `repeats` times, it counts for less."""
+    for picks, rates in schedule(len(rows), _FIT_RATE / repeats) if len(rows) else ():
+        _epoch(weights, np.zeros(4 + HIDDEN, np.float32), rows, outcomes, picks, rates)
     return weights

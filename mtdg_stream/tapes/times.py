@@ -268,6 +268,8 @@ def _offset(zone: str) -> int:
 
 def _day_number(text: str, order: str) -> int | None:
     parts = re.findall(r"[0-9]+|[a-z]+", re.sub(r"([T ]0?0:00(:00[.0]*)?|(?<=\d{8})\.0)$", "", text.strip()).lower())
+    if [len(part) for part in parts] == [2, 3, 3] and "".join(parts).isdigit():  # a spreadsheet's thousands separators
+        parts = ["".join(parts)]
     if len(parts) == 1 and len(parts[0]) == 8:
         parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
     try:

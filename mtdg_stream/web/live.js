@@ -44,8 +44,13 @@ function draw(data) {
     card.querySelectorAll(".bar")[state].style.width = `${100 * p}%`;
     card.querySelectorAll(".percent")[state].textContent = `${(100 * p).toFixed(1)}%`;
   });
+  const percent = (p) => `${(100 * p).toFixed(1)}%`;
+  part(".within").textContent = (forecast.within ?? [])
+    .map((w) => `within ${w.seconds} s: trade ${percent(w.p_trade)}, up ${percent(w.p_up)}, down ${percent(w.p_down)}`)
+    .join("\n");
   part(".score").textContent = forecast.scored
-    ? `${forecast.cross_entropy.toFixed(3)} against ${forecast.baseline.toFixed(3)} over ${count(forecast.scored)} events`
+    ? `${forecast.cross_entropy.toFixed(3)} against ${forecast.baseline.toFixed(3)} over ${count(forecast.scored)} events` +
+      (forecast.lead ? `, ${forecast.lead * 1000} ms late` : "")
     : "nothing scored yet";
   const fitted = data.model_age === null ? "" : ` · fitted ${age(data.model_age)} ago`;
   part(".model").textContent = `${forecast.model}${fitted} · ${forecast.price_change} rule`;

@@ -45,17 +45,29 @@ rules = st.fixed_dictionaries(
 )
 
 
+TIMED = {
+    "gmm late": {"lead": "1s"},
+    "book within": {"within": ["5ns", "2s"]},
+    "book late": {"lead": "7ns", "within": ["1s"]},
+}
+
+
 def for_all_models(test):
-    return pytest.mark.parametrize("model", MODELS)(settings(max_examples=12)(given(tape=tapes(), rules=rules)(test)))
+    cases = pytest.mark.parametrize("model", [*MODELS, *TIMED])
+    return cases(settings(max_examples=10)(given(tape=tapes(), rules=rules)(test)))
+
+
+def keys(model, rules):
+    return rules | {"model": model.split()[0]} | TIMED.get(model, {})
 
 
 def published(tape, model, rules):
-    forecaster = Forecaster("X", model=model, **rules)
+    forecaster = Forecaster("X", **keys(model, rules))
     return [forecaster.push(message) for message in tape]
 
 
 def sections(model, rules):
-    settings = make(Settings, rules | {"model": model})
+    settings = make(Settings, keys(model, rules))
     return settings.labelling, settings.forecasting
 
 
@@ -74,12 +86,17 @@ def as_columns(tape):
 
 @for_all_models
 def test_forecasts_are_distributions_and_the_last_one_published_is_scored(model, tape, rules):
-    held, losses, key = {}, {}, (0, -1)
+    """Under a lead, it is the newest that was that old when the event opened."""
+    held, losses, key, earlier = {}, {}, (0, -1), []
     for f in flat(published(tape, model, rules)):
         assert min(f.probs) > 0 and sum(f.probs) == pytest.approx(1, abs=1e-9)
         assert (f.p_buy, f.p_move) == (f.probs[2] + f.probs[3], f.probs[0] + f.probs[3])
         assert (f.n, f.revision) in ((key[0], key[1] + 1), (key[0] + 1, 0))
-        key, held[f.n] = (f.n, f.revision), f.probs
+        assert all(0 < w.p_trade < 1 and min(w.p_up, w.p_down) > 0 and w.p_up + w.p_down < 1 for w in f.within or ())
+        assert len(f.within or ()) == len(keys(model, {}).get("within", ()))
+        if f.n > key[0] and f.lead:
+            held[key[0]] = [earlier[0], *(old for old in earlier if old.ts <= f.ts - round(f.lead * 1e9))][-1].probs
+        key, held[f.n], earlier = (f.n, f.revision), f.probs, [*earlier, f]
         if f.last:
             losses[f.last.n] = -2 * math.log(held[f.last.n][STATES.index(f.last.state)])
             assert (f.scored, f.cross_entropy) == (len(losses), pytest.approx(np.mean(list(losses.values()))))
@@ -109,7 +126,11 @@ def test_mirroring_buys_and_sells_mirrors_the_forecasts(model, tape, rules):
         return msgspec.structs.replace(m, **book, **trade)
 
     def standing(tape):
-        return np.array(list({f.n: f.probs for f in flat(published(tape, model, rules))}.values())).reshape(-1, 4)
+        """In an order that the mirror reverses."""
+        last = {f.n: f for f in flat(published(tape, model, rules))}.values()
+        rows = [([x for w in f.within or () for x in (w.p_trade, w.p_down)], f) for f in last]
+        rows = [[*down, *f.probs, *[x for w in f.within or () for x in (w.p_trade, w.p_up)][::-1]] for down, f in rows]
+        return np.array(rows or [[]])
 
     # On a few dozen events the likelihood is nearly flat, and rounding can end its search elsewhere.
     np.testing.assert_allclose(
@@ -170,7 +191,7 @@ def test_the_cold_start_and_the_rolling_window():
 
 @for_all_models
 def test_a_copy_goes_on_as_its_original(model, tape, rules):
-    original = Forecaster("X", model=model, tz="America/Sao_Paulo", **rules | {"hours": None})
+    original = Forecaster("X", tz="America/Sao_Paulo", **keys(model, rules) | {"hours": None})
     [original.push(message) for message in tape[: len(tape) * 2 // 3]]
     twins = [copy.deepcopy(original), pickle.loads(pickle.dumps(original))]
     for message in tape[len(tape) * 2 // 3 :]:

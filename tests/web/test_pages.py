@@ -41,7 +41,14 @@ async def test_the_report(page, tmp_path):
         f"{results.symbols[SYMBOL].models['gmm'].cross_entropy:.4f}" in await page.locator("table").first.inner_text()
     )
     titles = await page.locator("figure:has(svg):has(figcaption) h3").all_inner_texts()
-    assert [title.split()[0] for title in titles] == ["Cumulative", "Calibration", "Signature", "Correlations", "Lag"]
+    assert [title.split()[0] for title in titles] == [
+        "Cumulative",
+        "Gain",
+        "Calibration",
+        "Signature",
+        "Correlations",
+        "Lag",
+    ]
     assert "outside_hours" in await page.locator("table").last.inner_text()
 
 
@@ -54,6 +61,13 @@ def test_a_report_of_a_tape_too_short_for_its_figures(tmp_path, rows):
         report=tmp_path / "r.html",
     )
     assert "What was skipped" in (tmp_path / "r.html").read_text()
+
+
+async def test_the_live_page_shows_within(page, serving):
+    async with serving(http="127.0.0.1:0", model="book", within=["1s"]) as (service, listener):
+        send(listener, numbered(simulated(1, 20)))
+        await page.goto(service.page)
+        await expect(page.locator("article .within")).to_contain_text("within 1 s: trade")
 
 
 async def test_the_live_page(page, serving):
