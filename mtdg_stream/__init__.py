@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from mtdg_stream.backtest.replay import replay
-    from mtdg_stream.engine.forecaster import Forecaster
     from mtdg_stream.errors import FitError, InputError, MtdgError
+    from mtdg_stream.forecaster import Forecaster
     from mtdg_stream.messages import STATES, Forecast, Quote, Trade
     from mtdg_stream.model.analysis import correlations, signature
     from mtdg_stream.model.estimate import fit
@@ -21,7 +21,7 @@ __all__ = [
 
 _HOMES = {
     "backtest.replay": ["replay"],
-    "engine.forecaster": ["Forecaster"],
+    "forecaster": ["Forecaster"],
     "errors": ["FitError", "InputError", "MtdgError"],
     "messages": ["STATES", "Forecast", "Quote", "Trade"],
     "model.analysis": ["correlations", "signature"],

@@ -5,19 +5,24 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
+from fnmatch import fnmatchcase
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Final, Literal, NamedTuple, TypeVar, cast, get_args, get_origin
+from typing import Annotated, Any, Final, Literal, NamedTuple, Self, TypeVar, cast, get_args, get_origin
 from zoneinfo import ZoneInfo
 
 import msgspec
 from msgspec import Meta, Struct
 from msgspec.structs import FieldInfo
 
+from mtdg_stream.calendars import zone_of
 from mtdg_stream.errors import InputError
 from mtdg_stream.text import decode
 
-MAX_ORDER, MAX_WITHIN = 1000, 8
+MAX_ORDER, MAX_WITHIN, MAX_BREAKS = 1000, 8, 4
 SECOND = 10**9
 DAY = 86_400 * SECOND
 _UNITS = {"ns": 1, "us": 10**3, "µs": 10**3, "ms": 10**6, "s": SECOND, "m": 60 * SECOND}
@@ -49,15 +54,24 @@ def seconds(duration: Duration) -> float:
     return nanoseconds(duration) / SECOND
 
 
-def parse_hours(hours: str) -> tuple[int, int]:
-    """The open and the close, in seconds after midnight."""
-    clock = r"\s*(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*"
-    if match := re.fullmatch(f"{clock}[-\u2013]{clock}", hours):
-        h1, m1, s1, h2, m2, s2 = (int(part or 0) for part in match.groups())
-        start, stop = h1 * 3600 + m1 * 60 + s1, h2 * 3600 + m2 * 60 + s2
-        if start < 86_400 and stop <= 86_400:
-            return start, stop
-    raise InputError(f"hours: {hours!r} is not a range such as 09:30-16:00")
+def parse_hours(hours: str) -> list[tuple[int, int]]:
+    """Each span's open and close, in seconds after midnight.
+
+    >>> parse_hours("09:00-11:30,12:30-15:30")
+    [(32400, 41400), (45000, 55800)]
+    """
+    clock, spans = r"\s*(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*", []
+    for text in (texts := hours.split(",")):
+        if match := re.fullmatch(f"{clock}[-\u2013]{clock}", text):
+            h1, m1, s1, h2, m2, s2 = (int(part or 0) for part in match.groups())
+            if (start := h1 * 3600 + m1 * 60 + s1) < 86_400 and (stop := h2 * 3600 + m2 * 60 + s2) <= 86_400:
+                spans.append((start, stop))
+    if len(spans) < len(texts):
+        raise InputError(f"hours: {hours!r} is not a range such as 09:30-16:00, or several with commas")
+    length = sum((later - earlier) % 86_400 for earlier, later in pairwise(time for span in spans for time in span))
+    if length > 86_400 or len(spans) > MAX_BREAKS + 1:
+        raise InputError(f"hours: {hours!r} must be up to {MAX_BREAKS + 1} spans in order, within 24 hours")
+    return spans
 
 
 def parse_address(address: str, name: str) -> tuple[str, int]:
@@ -88,6 +102,16 @@ class Labelling(Section, frozen=True):
     price_change: PriceChange | None = None  # None lets a tape's files decide
     merge_window: Duration = 0
     tick_rule: bool = False
+    calendar: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.hours and self.calendar:
+            raise InputError("calendar: it gives the hours, so leave hours out")
+
+    @property
+    def has_hours(self) -> bool:
+        return bool(self.hours or self.calendar)
 
     @property
     def rule(self) -> PriceChange:
@@ -114,6 +138,8 @@ class Forecasting(Section, frozen=True):
     silence: Duration = "5m"
     lead: Duration = 0
     within: tuple[Duration, ...] = ()
+    model_file: str | None = None
+    refit: Literal["daily", "never"] = "daily"
 
     @property
     def timing(self) -> Timing:
@@ -140,6 +166,7 @@ class Serving(Section, frozen=True):
     fit_workers: Annotated[int, Meta(ge=1, le=256)] = 1
     history: tuple[str, ...] = ()
     conflate: bool = False
+    reorder: Duration = 0
     out: str | None = None
     http: str | None = None
 
@@ -209,12 +236,41 @@ def _check(key: str, value: object) -> None:
             raise InputError(f"{key}: {text!r} is not {example}") from None
 
 
-class Settings(Struct, frozen=True):
+class Markets(Section, frozen=True):
+    #: Each has `symbols`, patterns, and the settings that differ for those.
+    markets: tuple[dict[str, Any], ...] = ()
+
+
+class Settings(Struct, frozen=True, dict=True):
     """All that a replay needs."""
 
     labelling: Labelling = Labelling()
     forecasting: Forecasting = Forecasting()
     reading: Reading = Reading()
+    markets: Markets = Markets()
+
+    @cached_property
+    def by_market(self) -> list[tuple[list[str], Self]]:
+        """Each market's patterns and settings."""
+        found, allowed = [], {*Labelling.__struct_fields__, *Forecasting.__struct_fields__}
+        for k, market in enumerate(self.markets.markets, 1):
+            own, origin = {key: value for key, value in market.items() if key != "symbols"}, f"market {k}"
+            patterns = [given] if isinstance(given := market.get("symbols"), str) else given
+            if not patterns or not isinstance(patterns, list | tuple) or not all(isinstance(p, str) for p in patterns):
+                raise InputError(f'{origin}: it needs symbols, a list of patterns such as ["*.TO"]')
+            if others := sorted(own.keys() & keys_of(Config).keys() - allowed):
+                raise InputError(f"{origin}: {others[0]} is for the whole service, and belongs above the markets")
+            values = as_keys(self, type(self)) | {"markets": ()}
+            if "calendar" in own or ("hours" in own and self.labelling.calendar):
+                values |= {"calendar": None, "hours": None} | ({"tz": None} if "calendar" in own else {})
+            if "model_file" in own:
+                values = {key: value for key, value in values.items() if key not in ("model", "order")}
+            found.append((list(patterns), make(type(self), values | own, origin)))
+        return found
+
+    def of(self, symbol: str) -> Self:
+        """Those of the first market that has this symbol, or else these."""
+        return next((own for patterns, own in self.by_market if any(fnmatchcase(symbol, p) for p in patterns)), self)
 
 
 class Config(Settings, frozen=True):
@@ -252,10 +308,13 @@ def make(kind: type[S], values: Mapping[str, object], origin: str = "") -> S:
         if key not in keys:
             near = difflib.get_close_matches(key, keys, n=1)
             raise InputError(f"{where}unknown key {key!r}" + (f"; did you mean {near[0]!r}?" if near else ""))
+    if isinstance(values.get("model_file"), os.PathLike):
+        values = {**values, "model_file": str(values["model_file"])}
     if isinstance(within := values.get("within"), str):
         values = {**values, "within": [part.strip() for part in within.split(",")]}
+    values = _implied(values) | {key: value for key, value in values.items() if value is not None}
     try:  # a section passes over the keys that are not its own
-        return msgspec.convert(dict.fromkeys(kind.__struct_fields__, values), kind, strict=False)
+        settings = msgspec.convert(dict.fromkeys(kind.__struct_fields__, values), kind, strict=False)
     except msgspec.ValidationError as error:
         cause, _, path = str(error).partition(" - at `$.")
         key = re.split(r"[`\[]", path)[0].partition(".")[2]
@@ -263,6 +322,21 @@ def make(kind: type[S], values: Mapping[str, object], origin: str = "") -> S:
         if choices := [value for option in options if get_origin(option) is Literal for value in get_args(option)]:
             cause = f"{values[key]!r} is not one of {', '.join(sorted({*map(str, choices)}))}"
         raise InputError(f"{where}{key + ': ' if key else ''}{cause}") from None
+    settings.of("")  # checks the markets
+    return settings
+
+
+def _implied(values: Mapping[str, object]) -> dict[str, object]:
+    """The defaults that a calendar and a model file bring."""
+    implied: dict[str, object] = {"tz": zone_of(str(values["calendar"]))} if values.get("calendar") else {}
+    if values.get("model_file"):
+        path = Path(str(values["model_file"])).expanduser()
+        with suppress(OSError, ValueError, LookupError, TypeError):  # loading it will say what is wrong
+            document = msgspec.json.decode(decode(min(path.glob("*.json"), default=path).read_bytes()))
+            if document["estimator"] in get_args(ModelName):
+                implied["model"] = document["estimator"]
+                implied |= {"order": order} if (order := len(document["parameters"]["A"])) > 1 else {}
+    return implied
 
 
 def _from_file(path: Path) -> dict[str, object]:
@@ -277,7 +351,7 @@ def _from_file(path: Path) -> dict[str, object]:
 def _from_environment() -> dict[str, object]:
     values: dict[str, object] = {}
     for field in keys_of(Config).values():
-        if text := os.environ.get(f"MTDG_{field.name.upper()}"):
+        if (text := os.environ.get(f"MTDG_{field.name.upper()}")) and field.name != "markets":
             is_list = isinstance(field.default, tuple)
             comma = r",(?=\s*(?:[\w-]+:|-\s*(?:,|$)))" if field.name == "feeds" else ","  # a feed lists its symbols
             values[field.name] = [part.strip() for part in re.split(comma, text)] if is_list else text

@@ -19,7 +19,7 @@ from harness import MTDG, Listener, Mosquitto, Process, free_port, serve, simula
 from measure import race
 
 from mtdg_stream import Quote, fit, paper_model
-from mtdg_stream.config import DAY, Forecasting, Labelling, Storage
+from mtdg_stream.config import DAY, Config, Forecasting, Labelling, Storage
 from mtdg_stream.engine.machine import Engine
 from mtdg_stream.messages import encode
 from mtdg_stream.model.kinds import Day
@@ -45,7 +45,7 @@ def _stock_the_state(folder: Path, count: int) -> int:
     """Give each symbol ten days, the last still open. Returns a time on that day."""
     today = simulated(1, _EVENTS_A_DAY)[0]
     windows = [paper_model("aapl" if k % 2 else "msft").simulate(9 * _EVENTS_A_DAY, k) for k in range(20)]
-    with closing(SqliteStore(Storage(state_dir=str(folder / "state")), Labelling(), 10)) as store:
+    with closing(SqliteStore(Config(storage=Storage(state_dir=str(folder / "state"))))) as store:
         for k in range(count):
             states = windows[k % 20].reshape(9, -1)
             days = [Day(f"2023-12-{d + 11}", day.tobytes()) for d, day in enumerate(states)]

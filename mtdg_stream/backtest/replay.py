@@ -6,14 +6,12 @@ from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 
-from mtdg_stream.backtest.evidence import DELAYS
 from mtdg_stream.backtest.export import check_not_input, check_target, join_parts
 from mtdg_stream.backtest.parallel import executor_for, replay_on
 from mtdg_stream.backtest.results import Results
-from mtdg_stream.backtest.task import USUAL_DELAY, Plan, replay_tapes
+from mtdg_stream.backtest.task import Plan, replay_tapes
 from mtdg_stream.config import Duration, Settings, make, nanoseconds
 from mtdg_stream.errors import InputError
-from mtdg_stream.model.kinds import kind_of
 from mtdg_stream.tapes.finding import discover
 from mtdg_stream.tapes.tape import Progress, Tape, no_progress, relevant
 
@@ -21,10 +19,11 @@ from mtdg_stream.tapes.tape import Progress, Tape, no_progress, relevant
 def replay(
     source: object,
     *,
-    model: str | Sequence[str] = "gmm",
-    order: int | Sequence[int] = 100,
+    model: str | Sequence[str] | None = None,
+    order: int | Sequence[int] | None = None,
     symbols: Sequence[str] = (),
     latency: Duration | None = None,
+    in_sample: bool = False,
     out: str | PathLike[str] | None = None,
     report: str | PathLike[str] | None = None,
     jobs: int = 1,
@@ -33,7 +32,7 @@ def replay(
     **settings: object,
 ) -> Results:
     """Replay a file, a folder, a list of those, or a pandas or polars frame. Other keywords are settings.
-    `latency` defaults to the setting `lead`.
+    `model` and `order` default to "gmm" and 100, and `latency` to `lead`, unless a market or a model file has others.
 
     A bad file fails its symbols, which are then in `errors` with the reason. If no symbol is left, the
     reasons are raised as an InputError.
@@ -46,13 +45,17 @@ def replay(
     >>> result.state_counts, result.price_change, result.coverage
     ([0, 1, 1, 1], 'trade-price', 'cold-start')
     """
-    models = _named_models([model] if isinstance(model, str) else model, [order] if isinstance(order, int) else order)
-    shared, wanted = (
-        make(Settings, settings),
-        (symbols,) if isinstance(symbols, str) else tuple(dict.fromkeys(symbols)),
-    )
-    if shared.forecasting.within and not any(kind_of(name).timed for name, _ in models.values()):
-        raise InputError("within: it needs the model book")
+    models = (model,) if isinstance(model, str) else tuple(model or ())
+    orders = (order,) if isinstance(order, int) else tuple(order or ())
+    if (model is not None and not models) or (order is not None and not orders):
+        raise InputError("a replay needs a model and an order")
+    for key, value in [*(("model", name) for name in models), *(("order", p) for p in orders)]:
+        make(Settings, {key: value})
+    if len(models) == 1:  # then it is a default, which a market overrides
+        settings["model"], models = models[0], ()
+    if len(orders) == 1:
+        settings["order"], orders = orders[0], ()
+    shared, wanted = make(Settings, settings), (symbols,) if isinstance(symbols, str) else tuple(dict.fromkeys(symbols))
     if jobs < 1:
         raise InputError("jobs: must be at least 1")
     if report:
@@ -65,9 +68,9 @@ def replay(
             parts = Path(
                 stack.enter_context(tempfile.TemporaryDirectory(prefix=".mtdg-", dir=Path(out).absolute().parent))
             )
-        delay = nanoseconds(shared.forecasting.lead if latency is None else latency, "latency")
-        delays = DELAYS if report else () if delay else (0, USUAL_DELAY)
-        plan, tape = Plan(shared, models, delay, parts, bool(report), delays), stack.enter_context(Tape(shared))
+        delay = None if latency is None else nanoseconds(latency, "latency")
+        plan = Plan(shared, models, orders, delay, in_sample, parts, bool(report))
+        tape = stack.enter_context(Tape(shared))
         if not isinstance(source, str | PathLike | list | tuple):
             outcome = replay_tapes(plan, tape.add_frame(source, "tape").select(wanted), progress)
         else:
@@ -81,7 +84,10 @@ def replay(
         if len(outcome.tradeless) == len(outcome.symbols):
             raise InputError("\n".join(dict.fromkeys([*outcome.errors.values(), *outcome.tradeless.values()])))
         results = Results(
-            dict(sorted(outcome.symbols.items())), dict(sorted(outcome.errors.items())), plan.latency, ignored
+            dict(sorted(outcome.symbols.items())),
+            dict(sorted(outcome.errors.items())),
+            shared.forecasting.timing.lead if delay is None else delay,
+            ignored,
         )
         if out and parts:
             join_parts(parts, list(results.symbols), Path(out))
@@ -90,18 +96,3 @@ def replay(
 
         Path(report).write_text(render(results, outcome.evidence), encoding="utf-8")
     return results
-
-
-def _named_models(models: Sequence[str], orders: Sequence[int]) -> dict[str, tuple[str, int]]:
-    """With several orders, "gmm@20" is gmm at order 20."""
-    if not models or not orders:
-        raise InputError("a replay needs a model and an order")
-    named = {}
-    for model in models:
-        for order in orders:
-            make(Settings, {"model": model, "order": order})
-            named[model if len(set(orders)) == 1 or not kind_of(model).has_order else f"{model}@{order}"] = (
-                model,
-                order,
-            )
-    return named

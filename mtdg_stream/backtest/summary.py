@@ -43,7 +43,7 @@ def summarise(tape: SymbolTape, engine: Engine, dates: list[str], is_delayed: bo
         days=len(dates),
         first_day=dates[0] if dates else None,
         last_day=dates[-1] if dates else None,
-        hours=engine.labelling.hours,
+        hours=engine.labelling.hours or engine.labelling.calendar,
         tz=engine.labelling.tz or "UTC",
         price_change=engine.price_change,
         messages=count["messages"],

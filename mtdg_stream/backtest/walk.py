@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mtdg_stream.config import Forecasting, Labelling
-from mtdg_stream.engine.forecaster import FittingEngine
+from mtdg_stream.engine.fitting import FittingEngine
 from mtdg_stream.engine.machine import Published
 from mtdg_stream.messages import Columns
 

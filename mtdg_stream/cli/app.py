@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from mtdg_stream.cli import live, offline
+from mtdg_stream.cli import live, offline, state
 from mtdg_stream.errors import FitError, InputError, MtdgError
 from mtdg_stream.text import printable
 
@@ -21,6 +21,7 @@ for _command in (live.demo, live.serve, live.play, live.watch):
     app.command()(_command)
 for _command in (offline.replay, offline.inspect, offline.fit, offline.simulate):
     app.command()(_command)
+app.add_typer(state.app, name="state")
 
 
 def _show_version(wanted: bool) -> None:

@@ -27,8 +27,12 @@ _FLAGS = {
     "min_revision": ("--min-revision", "P", "Hold back revisions that move no probability by this much."),
     "lead": ("--lead", "10ms", "How late the subscriber gets a forecast. Scores, and book's fit, are for that."),
     "within": ("--within", "100ms,1s", "With book: also the chance of a trade, and of a move, in these times."),
+    "model_file": ("--model-file", "FILE", "Start from this model. A folder has SYMBOL.json for each."),
+    "refit": ("--refit", "never", "Keep the model for good."),
+    "calendar": ("--calendar", "XNYS", "An exchange's hours, zone, breaks and holidays."),
+    "reorder": ("--reorder", "20ms", "Hold an MQTT or stdin feed this long, and sort it by time."),
     "symbols": ("--symbol", "NAME", "Only this symbol, or the name for a tape of one. Repeatable."),
-    "hours": ("--hours", "09:30-16:00", "Trading hours. Without them a day is a calendar day."),
+    "hours": ("--hours", "09:30-16:00", "Trading hours, with commas between spans. Without them, all day."),
     "tz": ("--tz", "ZONE", "Zone of the hours, and of times that name none (UTC)."),
     "price_change": ("--price-change", "RULE", "mid, or trade-price for a feed with no quotes."),
     "merge_window": ("--merge-window", "1ms", "Fills of one sign this close together are one event (0)."),
@@ -61,7 +65,7 @@ _FLAGS = {
     "batch": ("--batch", "", "Publish forecasts in arrays."),
 }
 _REPEATABLE = ("symbols", "columns", "history", "feeds")
-LABELLING = ("symbols", "hours", "tz", "price_change", "merge_window", "tick_rule")
+LABELLING = ("symbols", "hours", "tz", "calendar", "price_change", "merge_window", "tick_rule")
 READING = ("format", "columns", "date_order", "decimal", "encoding", "venue", "conditions", "hold")
 CONNECTING = ("broker", "prefix", "mqtt_version")
 
@@ -84,7 +88,9 @@ def configured(*names: str, file_is_argument: bool = False) -> Callable[[Callabl
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
-        def run(config_file: Path | None, **arguments: Any) -> None:
+        def run(config_file: Path | None, config_argument: Path | None = None, **arguments: Any) -> None:
+            if config_file and config_argument:
+                raise InputError("--config: the settings file is given twice")
             flags: dict[str, Any] = {name: arguments.pop(name) or None for name in names}
             if flags.get("horizons"):
                 flags["horizons"] = split_list([flags["horizons"]])
@@ -92,18 +98,18 @@ def configured(*names: str, file_is_argument: bool = False) -> Callable[[Callabl
                 if bad := [text for text in flags["columns"] if "=" not in text]:
                     raise InputError(f"--column: {bad[0]!r} is not of the form price=PX")
                 flags["columns"] = dict(text.split("=", 1) for text in flags["columns"])
-            command(load_config(config_file, **flags), **arguments)
+            command(load_config(config_file or config_argument, **flags), **arguments)
 
         text = "A TOML file of settings."
-        place = (
-            typer.Argument(metavar="[CONFIG]", help=text)
-            if file_is_argument
-            else typer.Option("--config", metavar="FILE", help=text)
+        places = {"config_file": typer.Option("--config", metavar="FILE", help=text)}
+        places |= {"config_argument": typer.Argument(metavar="[CONFIG]", help=text)} if file_is_argument else {}
+        files = (
+            inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[Path | None, place]
+            )
+            for name, place in places.items()
         )
-        file = inspect.Parameter(
-            "config_file", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[Path | None, place]
-        )
-        parameters = [*list(inspect.signature(command).parameters.values())[1:], file, *map(_parameter, names)]
+        parameters = [*list(inspect.signature(command).parameters.values())[1:], *files, *map(_parameter, names)]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run

@@ -4,10 +4,10 @@ import logging
 from pathlib import Path
 
 from mtdg_stream.config import Config
-from mtdg_stream.engine.machine import Engine
 from mtdg_stream.errors import InputError
 from mtdg_stream.service.seams import Notebook
 from mtdg_stream.service.symbols import Symbols
+from mtdg_stream.tapes.history import run_over
 from mtdg_stream.tapes.tape import open_tapes
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ def load_history(config: Config, symbols: Symbols, notes: Notebook) -> None:
         for path in gone:
             log.info("the history %s is gone; the state folder has what it took from it", path)
         paths = tuple(path for path in paths if path not in gone)
-    if paths and not (wanted and all(symbols[name].engine.date for name in wanted)):
+    if paths and not (wanted and all(name in symbols.stopped or symbols[name].engine.date for name in wanted)):
         _fill(config, symbols, paths)
     notes.remember("history", config.serving.history)
 
@@ -29,22 +29,12 @@ def load_history(config: Config, symbols: Symbols, notes: Notebook) -> None:
 def _fill(config: Config, symbols: Symbols, paths: tuple[str, ...]) -> None:
     wanted = config.serving.symbols
     with open_tapes(paths, config, wanted if len(wanted) == 1 else ()) as tapes:
-        for tape in (tape for tape in tapes if symbols.owns(tape.symbol)):
+        for tape in (tape for tape in tapes if symbols.owns(tape.symbol) and tape.symbol not in symbols.stopped):
             name = tape.symbol
             if name in symbols and symbols[name].engine.date:
                 log.info("%s: the state folder has this symbol, so its history is not used", name)
                 continue
-            engine = Engine(name, rules := tape.labelling(), config.forecasting)
-            for key, attribute in (("price_change", "rule"), ("hours", "hours"), ("tz", "tz")):
-                if (needed := getattr(rules, attribute)) != getattr(config.labelling, attribute):
-                    raise InputError(f"the history of {name} needs the service to run with {key} = {needed}")
-            for columns in tape.days():
-                if columns.ts[-1] > symbols.clock():
-                    raise InputError(f"the history of {name} reaches into the future: check its times, and --tz")
-                for _ in engine.run(columns):
-                    pass
-            engine.close_day()
-            symbols.add(name).start_from(engine, resume_day=symbols.clock() < engine.close)
-            for warning in tape.warnings:
-                log.warning("%s: %s", name, warning)
+            if (engine := run_over(tape, config)).ts > symbols.clock():
+                raise InputError(f"the history of {name} reaches into the future: check its times, and --tz")
+            (symbols.get(name) or symbols.add(name)).start_from(engine, resume_day=symbols.clock() < engine.close)
             log.info("%s: the history has %d events; the window takes %d days", name, engine.scored, len(engine.window))

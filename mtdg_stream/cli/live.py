@@ -52,7 +52,8 @@ def _run(main: Callable[[], Coroutine[None, None, None]], *, interruption_is_fai
 
 @configured(
     *CONNECTING, "listen", "instance", "state_dir", "history", "feeds", "swap", "out", "http", "record", "batch",
-    "conflate", "model", "order", "window", "horizons", "min_revision", "lead", "within", *LABELLING, *READING,
+    "conflate", "model", "order", "window", "horizons", "min_revision", "lead", "within",
+    "model_file", "refit", "reorder", *LABELLING, *READING,
     file_is_argument=True,
 )  # fmt: skip
 def serve(config: Config) -> None:
@@ -97,10 +98,10 @@ def play(
     access = access_to(config.broker)
     with terminal.progress_bars() as progress, open_tapes(paths, config, config.serving.symbols, progress) as tapes:
         for tape in tapes:
-            settings = tape.labelling()
-            if settings.price_change != "mid":
+            settings, given = tape.labelling(), config.of(tape.symbol).labelling
+            if settings.price_change != given.rule:
                 terminal.note(f"note: {tape.symbol} has no quotes: the service needs --price-change trade-price")
-            if settings.hours != config.labelling.hours:
+            if settings.hours != given.hours:
                 terminal.note(f"note: for {tape.symbol} the service needs --hours {settings.hours} --tz {settings.tz}")
 
         async def main() -> None:

@@ -27,7 +27,7 @@ def _report_faults(symbols: "Mapping[str, Summary]", errors: Mapping[str, str], 
         raise InputError("\n".join(dict.fromkeys(errors.values())))
 
 
-@configured("window", "min_revision", "lead", "within", *LABELLING, *READING)
+@configured("window", "min_revision", "lead", "within", "model_file", "refit", *LABELLING, *READING)
 def replay(
     config: Config,
     paths: Paths,
@@ -42,6 +42,7 @@ def replay(
         str | None,
         typer.Option(metavar="1ms", help="Score the forecast that stood this long before each trade (--lead)."),
     ] = None,
+    in_sample: Annotated[bool, typer.Option("--in-sample", help="Score days that --model-file was fitted on.")] = False,
     json: Json = False,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write every event's forecast and loss, to .parquet or .csv.")
@@ -62,6 +63,7 @@ def replay(
             paths,
             symbols=config.serving.symbols,
             latency=latency,
+            in_sample=in_sample,
             out=out,
             report=report,
             jobs=jobs,
@@ -131,7 +133,7 @@ def fit(
             raise InputError(
                 f"a model is for one symbol: choose among {', '.join(t.symbol for t in tapes[:20])} with --symbol"
             )
-        engine, summary = label(tapes[0], config.forecasting)
+        engine, summary = label(tapes[0], config.of(tapes[0].symbol).forecasting)
     summary.warnings += engine.remarks()
     _report_faults({engine.symbol: summary}, {}, [])
     model = refit(engine.fit_job())

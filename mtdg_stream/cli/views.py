@@ -1,7 +1,8 @@
 """Results as tables for a terminal."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -86,3 +87,17 @@ def inspection(symbol: str, found: Inspection) -> Table:
     }
     first = (("" if k else "first events", text) for k, text in enumerate(events))
     return table((symbol, ""), [*rows.items(), *first], left=2)
+
+
+def stored(symbols: Mapping[str, Mapping[str, Any]], in_full: bool) -> Iterator[Table | str]:
+    rows = (
+        (name, s["model"] or "warmup", s["date"] + " (open)" * s["is_open"], str(len(s["days"])), f"{s['scored']:,}",
+         figure(s["cross_entropy"]), figure(s["baseline"]))
+        for name, s in symbols.items()
+    )  # fmt: skip
+    yield table(("symbol", "model", "day", "days", "scored", "cross-entropy", "baseline"), rows, left=3)
+    for s in symbols.values() if in_full else ():
+        yield from ("", table(("day", "events"), ((day["date"], f"{day['events']:,}") for day in s["days"])), "")
+        yield table(
+            ("model", "from day", "from event"), ((m["id"], m["date"], f"{m['first_event']:,}") for m in s["models"]), 2
+        )

@@ -4,6 +4,7 @@ It never fits. It says when a fit is due, hands out the job, and takes the resul
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple, cast
 
@@ -12,11 +13,11 @@ import numba
 import numpy as np
 
 from mtdg_stream.alarms import OF_THE_FEED
-from mtdg_stream.config import MAX_WITHIN, SECOND, Forecasting, Labelling, Timing, nanoseconds
+from mtdg_stream.config import MAX_WITHIN, SECOND, Forecasting, Labelling, nanoseconds
 from mtdg_stream.engine import state, step, timing
 from mtdg_stream.engine.days import Calendar
 from mtdg_stream.engine.labeller import NO_SEQ
-from mtdg_stream.engine.state import FEED_COUNTS, PUBLISHED, SKIPS, STATE, Stored
+from mtdg_stream.engine.state import FEED_COUNTS, PUBLISHED, SKIPS, STATE, Snapshot
 from mtdg_stream.engine.window import ClosedDay, FitJob
 from mtdg_stream.errors import FitError, InputError
 from mtdg_stream.messages import SIGNS, STATES, Columns, Forecast, Horizon, Message, Outcome, Trade, Within, value_fault
@@ -38,17 +39,6 @@ class Published(NamedTuple):
     ts: np.ndarray
     probs: np.ndarray
     mid: np.ndarray
-
-
-class _Snapshot(msgspec.Struct):
-    state: Stored
-    memory: Stored | None = msgspec.field(name="book")
-    date: str
-    fit_is_due: bool
-    fit_at: int
-    timing: Timing = Timing()
-    queues: tuple[Stored, Stored] | None = None
-    inputs_after: str = ""
 
 
 class Doubt(NamedTuple):
@@ -85,11 +75,12 @@ class Engine:
         self.closes = 0  # how many days with events this object has closed
         self._last_closed: ClosedDay | None = None
         self._states, self._inputs = bytearray(), bytearray()  # today's, as in Day
-        self._calendar = Calendar(labelling.hours, labelling.tz)
+        self._calendar = Calendar(labelling)
         self._requested = self._answered = 0
+        self._chosen = False  # whether the model in service came from a file
         self._fit_at = FIRST_FIT  # the count of scored events at which a cold start fits again
 
-        self.timing = settings.timing
+        self.timing, self.silence = settings.timing, nanoseconds(settings.silence)
         if self.timing.within and not kind_of(settings.model).timed:
             raise InputError(f"within: {settings.model} says nothing about clock time; it needs the model book")
         self._corrector, self._T = (
@@ -97,6 +88,8 @@ class Engine:
             timing.new_queues() if any(self.timing) else None,
         )
         self._lead, self._seconds = self.timing.lead / SECOND or None, [span / SECOND for span in self.timing.within]
+        self._says_more = bool(self._T or settings.horizons)
+        self._within = [[column.data for column in probs.T] for probs in self._T[2]] if self._T else []
         self._inputs_after = ""  # the inputs of days up to this one were kept under other settings
         #: If a list, it is given the rows of timing.ASKED as they leave their queue, and at each close.
         self.outcomes: list[np.ndarray] | None = None
@@ -118,11 +111,11 @@ class Engine:
             by_trade_price=self.price_change == "trade-price",
             tick_rule=self.labelling.tick_rule,
             merge_window=nanoseconds(self.labelling.merge_window),
-            has_hours=self.labelling.hours is not None,
+            has_hours=self.labelling.has_hours,
             lead=self.timing.lead,
             spans=len(self.timing.within),
             span=np.pad(np.array(self.timing.within, np.int64), (0, MAX_WITHIN - len(self.timing.within))),
-            silence=nanoseconds(self.settings.silence),
+            silence=self.silence,
             min_revision=self.settings.min_revision,
         )
 
@@ -184,13 +177,21 @@ class Engine:
             Doubt(kind, kind in standing, *row) for kind, *row in zip(OF_THE_FEED, *figures, strict=False) if row[1]
         ]
 
+    @property
+    def look_ahead(self) -> str | None:
+        """A warning, if today is forecast by a chosen model that has been fitted on it or on later days."""
+        if self._chosen and self.model and self.model.days and self.n and "" < self._date <= max(self.model.days):
+            return f"{self.model.id} was fitted up to {max(self.model.days)}, so the score up to there is look-ahead"
+        return None
+
     def remarks(self) -> list[str]:
         """What the model's user should be told."""
+        seen = [self.look_ahead] if self.look_ahead else []
         if not self._corrector:
             only_scored = f"{self.settings.model} is only scored at the lead; book is the model that is fitted for it"
-            return [only_scored] if self._lead else []
+            return seen + [only_scored] * bool(self._lead)
         left_out = f"{self.settings.model} forecasts only the next trade, so horizons are left out"
-        return [text for text in (self.settings.horizons and left_out, self._corrector.remark(self._M)) if text]
+        return seen + [text for text in (self.settings.horizons and left_out, self._corrector.remark(self._M)) if text]
 
     # Messages
 
@@ -230,7 +231,7 @@ class Engine:
         if self._T:
             if self.outcomes is not None:
                 self.outcomes.append(self._T[1][: self._s["asked_first"]])
-            self._T = timing.refilled(self._s, *timing.waiting(self._s, self._T))
+            self._T = timing.refilled(self._s, *timing.waiting(self._s, self._T), self._T[2])
 
     def _forecast(self, row: step.Row, at: int = 0) -> Forecast:
         _, settles, last, loss, n, revision, ts, probs, p_buy, p_move, mean, baseline, day, recent, suspect, scored = (
@@ -245,22 +246,19 @@ class Engine:
             self.symbol, n, revision, ts, probs, p_buy, p_move, self.model_id, self.price_change,
             self._last, mean, baseline, day, recent, scored,
         )  # fmt: skip
-        if self._T:
-            forecast.lead = self._lead
-            if spans := self._seconds:
-                values = self._T[2][at, : len(spans)].tolist()
-                forecast.within = [Within(span, *probs) for span, probs in zip(spans, values)]  # noqa: B905
-        if suspect:
-            forecast.suspect = _kinds(suspect)
-        if self._horizon_table is not None:
-            forecast.horizons = self._horizons(n, self._horizon_table)
+        if suspect or self._says_more:
+            forecast.lead, forecast.suspect = self._lead, _kinds(suspect) if suspect else None
+            if self._seconds:
+                forecast.within = list(map(Within, self._seconds, *self._within[at]))
+            if self._horizon_table is not None:
+                forecast.horizons = self._horizons(n, self._horizon_table)
         return forecast
 
     def _cold_start(self) -> list[Forecast]:
         if self.scored < self._fit_at:
             return []
         self._fit_at *= 2
-        return [] if self._is_dead_day() else self._request_fit()
+        return [] if self._is_dead_day() or self._chosen else self._want_fit()
 
     def _horizons(self, n: int, table: np.ndarray) -> list[Horizon]:
         seen = min(len(table), n - self._s["ring_start"])
@@ -311,11 +309,11 @@ class Engine:
     # Days
 
     def _next_day(self, ts: int) -> list[Forecast]:
-        forecasts = self.close_day()
-        session = self._calendar.session(ts)
+        session, forecasts = self._calendar.session(ts), self.close_day()
+        self._s["breaks"][: len(session.breaks)] = np.reshape(session.breaks, (-1, 2))
         self._date = session.day.isoformat()
         self._set(open=session.open, close=session.close, end=session.end, is_closed=0, day_scored=0, day_loss=0)
-        self._set(day_dead=0)
+        self._set(day_dead=0, break_count=len(session.breaks))
         self._set(late_before=min(ts, session.open))
         return forecasts
 
@@ -336,7 +334,7 @@ class Engine:
             return forecasts
         self._window = (*self._window, self._last_closed)[-self.settings.window :]
         self._plan_cold_start()
-        return forecasts + (self._request_fit() if refit and self._can_fit() else [])
+        return forecasts + (self._want_fit() if refit and self._can_fit() else [])
 
     def _is_dead_day(self) -> bool:
         """Mostly labelled from dead quotes."""
@@ -367,14 +365,17 @@ class Engine:
         """Take the window of an engine that has run over history and closed its day. Nothing at or before
         that history's end is forecast. With `resume_day`, its last day is still under way."""
         self._date = history.date
-        self._set(**{name: history._s[name] for name in ("ts", "open", "close", "end")})
+        self._set(**{name: history._s[name] for name in ("ts", "open", "close", "end", "breaks", "break_count")})
         self._set(is_closed=not resume_day, late_before=history.ts + 1)
         self._take_days(history.window)
         self._plan_cold_start()
-        if self._window_events() + len(self._states) > self.settings.order:
-            self._request_fit()
+        if self._window_events() + len(self._states) > self.settings.order and not self._chosen:
+            self._want_fit()
 
     # Models
+
+    def _want_fit(self) -> list[Forecast]:
+        return [] if self.model and self.settings.refit == "never" else self._request_fit()
 
     def _request_fit(self) -> list[Forecast]:
         self._requested += 1
@@ -395,16 +396,36 @@ class Engine:
 
     def swap(self, job: FitJob, model: Model) -> list[Forecast]:
         """Put a fitted model in service, or raise FitError and leave the old one there."""
+        self._check(model)
+        forecasts = self._serve(model, lenient=False)
+        self._answered, self._chosen = job.request, False
+        return forecasts
+
+    def adopt(self, model: Model, *, is_own: bool = False) -> list[Forecast]:
+        """Put a model that the user has chosen in service, until the next day's fit. One of this symbol's own earlier
+        models serves as far as it fits the settings."""
+        try:
+            self._check(replace(model, timing=self.timing) if is_own else model)
+            if model.network is not None and not self._corrector and not is_own:
+                raise FitError(f"it is a model of the kind {model.estimator}, not {self.settings.model}")
+            forecasts = self._serve(model, lenient=True)
+        except FitError as error:
+            raise InputError(f"{self.symbol}: cannot serve {model.id}: {error}") from None
+        self._answered, self._chosen = self._requested, not is_own
+        return forecasts
+
+    def _check(self, model: Model) -> None:
         model.check()
         if model.price_change != self.price_change:
             raise FitError(f"the model is for price_change = {model.price_change}, not {self.price_change}")
         if len(model.eta) != 4 or model.order >= RING:
             raise FitError("invalid model: it does not fit four states and the ring")
-        if self._corrector and model.timing != self.timing:
+        if model.network is not None and model.timing != self.timing:
             raise FitError(f"the model is for {model.timing}, not {self.timing}")
-        self._use(model)
+
+    def _serve(self, model: Model, lenient: bool) -> list[Forecast]:
+        self._use(model, lenient)
         self._make_room()
-        self._answered = job.request
         self._set(is_warmup=0, eta=model.eta, frequencies=model.report.frequencies if model.report else model.eta)
         if self._s["revision"] < 0:
             return []
@@ -425,12 +446,12 @@ class Engine:
         """All the state but the days and the model, which change seldom and are stored apart."""
         memory = state.stored(self._M) if self._corrector else None
         sent, asked = map(state.stored, timing.waiting(self._s, self._T)) if self._T else (None, None)
-        rest = self._fit_at, self.timing, (sent, asked) if sent and asked else None, self._inputs_after
-        return msgspec.msgpack.encode(_Snapshot(state.stored(self._S), memory, self._date, self.fit_is_due, *rest))
+        rest = self._fit_at, self.timing, (sent, asked) if sent and asked else None, self._inputs_after, self._chosen
+        return msgspec.msgpack.encode(Snapshot(state.stored(self._S), memory, self._date, self.fit_is_due, *rest))
 
     def restore(self, snapshot: bytes, days: Iterable[Day], model: Model | None) -> None:
         """Resume from a snapshot and the days up to it."""
-        stored = msgspec.msgpack.decode(snapshot, type=_Snapshot)
+        stored = msgspec.msgpack.decode(snapshot, type=Snapshot)
         state.restore(self._S, *stored.state)
         self._configure()
         self._use(model, lenient=True)
@@ -442,21 +463,23 @@ class Engine:
             sent, asked = (state.rows(old, new.dtype) for old, new in zip(queues, self._T, strict=False))
             if not is_same:
                 self._set(asked_first=0, asked_learned=0, asked_due=0, within=1 / 3)
-            self._T = timing.refilled(self._s, sent, asked)
+            self._T = timing.refilled(self._s, sent, asked, self._T[2])
         self._inputs_after = stored.inputs_after if is_same else stored.date
         days = (day if day.date > self._inputs_after else day._replace(inputs=b"") for day in days)
         self._recall_last()
         self._date, self._fit_at = stored.date, stored.fit_at
         self._take_days(days)
-        self._requested = int(stored.fit_is_due)
+        self._chosen = stored.chosen
+        self._requested = int(stored.fit_is_due and not (model and self.settings.refit == "never"))
         if self._corrector and not is_same:
             self.refit_now()
 
     def refit_now(self) -> None:
-        """Ask for a fit outside the schedule, if there has been one."""
+        """Ask for a fit outside the schedule, if there is enough to fit."""
         self._plan_cold_start()
-        if self.model is not None or self._can_fit() or (len(self._states) >= FIRST_FIT and not self._is_dead_day()):
-            self._request_fit()
+        is_enough_today = len(self._states) >= FIRST_FIT and self._fit_at < _NEVER and not self._is_dead_day()
+        if self._can_fit() or is_enough_today:
+            self._want_fit()
 
 
 def warm_up(settings: Forecasting) -> None:

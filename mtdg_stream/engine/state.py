@@ -8,7 +8,7 @@ from functools import cache
 import msgspec
 import numpy as np
 
-from mtdg_stream.config import MAX_WITHIN
+from mtdg_stream.config import MAX_BREAKS, MAX_WITHIN, Timing
 from mtdg_stream.jit import Record, fields
 from mtdg_stream.model.kinds import RING
 
@@ -28,7 +28,8 @@ STATE = np.dtype(
     # The feed: its newest seq and ts, and the ts below which a message is late whatever its seq.
     + fields("i8", "seq ts late_before")
     # The trading day.
-    + fields("i8", "open close end is_closed")
+    + fields("i8", "open close end is_closed break_count")
+    + fields(("i8", (MAX_BREAKS, 2)), "breaks")
     # The labeller. Prices are in units of 1e-9, and a mid is kept doubled; 0 means none yet.
     + fields("i8", "mid quote_is_valid trade_price tick_sign last_buy last_sell")
     # The open event, if `sign` is not 0: the price that decides its state, and the forecasts that it met.
@@ -75,6 +76,37 @@ class Field:
 
 #: A record's layout, already encoded, and its bytes.
 Stored = tuple[msgspec.Raw, bytes]
+
+
+class Snapshot(msgspec.Struct):
+    """An engine, but for its days and its model."""
+
+    state: Stored
+    memory: Stored | None = msgspec.field(name="book")
+    date: str
+    fit_is_due: bool
+    fit_at: int
+    timing: Timing = Timing()
+    queues: tuple[Stored, Stored] | None = None
+    inputs_after: str = ""
+    chosen: bool = False
+
+
+def glance(snapshot: bytes) -> dict[str, object]:
+    """What to show of a stored engine."""
+    stored = msgspec.msgpack.decode(snapshot, type=Snapshot)
+    (s,) = rows(stored.state, STATE)
+    scored = int(s["scored"])
+    means = {
+        key: float(s[name] / scored) if scored else None
+        for key, name in (("cross_entropy", "loss"), ("baseline", "baseline_loss"))
+    }
+    return {
+        "date": stored.date,
+        "is_open": bool(stored.date and not s["is_closed"]),
+        "n": int(s["n"]),
+        "scored": scored,
+    } | means
 
 
 @cache

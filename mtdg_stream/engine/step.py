@@ -120,6 +120,14 @@ def _settle(s: Record, M: ndarray, T: Timed) -> None:
 
 
 @jit_lean
+def _is_in_a_break(s: Record, ts: int) -> bool:
+    is_inside = False
+    for k in range(s.break_count):
+        is_inside |= s.breaks[k, 0] <= ts < s.breaks[k, 1]
+    return is_inside
+
+
+@jit_lean
 def step(
     S: ndarray, A: ndarray, M: ndarray, T: Timed, out: ndarray, at: int, is_trade: bool, ts: int, seq: int,
     price: float, size: float, side: int, bid: float, ask: float, bid_size: float, ask_size: float,
@@ -141,7 +149,7 @@ def step(
         return NO_ROOM
     if not labeller.admit(s, ts, seq):
         return at
-    if s.is_closed or not s.open <= ts < s.close:
+    if s.is_closed or not s.open <= ts < s.close or _is_in_a_break(s, ts):
         s.outside_hours += 1
         return at
     gauges.tick(s)

@@ -23,20 +23,21 @@ ASKED = np.dtype(
     + fields(("i1", MAX_WITHIN), "outcomes")
     + fields(("i1", NOTE), "note")
 )
+_ROOM = 256
 Queues = tuple[ndarray, ndarray, ndarray]
 
 
-def new_queues(sent: int = 256, asked: int = 256) -> Queues:
-    return np.zeros(sent, SENT), np.zeros(asked, ASKED), np.zeros((MOST_AT_ONCE, MAX_WITHIN, 3))
+def new_queues() -> Queues:
+    return np.zeros(_ROOM, SENT), np.zeros(_ROOM, ASKED), np.zeros((MOST_AT_ONCE, MAX_WITHIN, 3))
 
 
 def waiting(s: Record, T: Queues) -> tuple[ndarray, ndarray]:
     return T[0][s["sent_first"] : s["sent_end"]], T[1][s["asked_first"] : s["asked_end"]]
 
 
-def refilled(s: Record, sent: ndarray, asked: ndarray) -> Queues:
+def refilled(s: Record, sent: ndarray, asked: ndarray, within: ndarray) -> Queues:
     """New queues that start with what was waiting, and have room for as much again."""
-    T = new_queues(2 * len(sent) + 256, 2 * len(asked) + 256)
+    T = np.zeros(2 * len(sent) + _ROOM, SENT), np.zeros(2 * len(asked) + _ROOM, ASKED), within
     T[0][: len(sent)], T[1][: len(asked)] = sent, asked
     s["asked_due"] -= s["asked_first"]
     s["asked_learned"] -= s["asked_first"]

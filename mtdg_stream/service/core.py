@@ -48,6 +48,8 @@ class Service:
                 self.outbox.publish("model", worker.symbol, worker.served.document if worker.served else b"")
                 self.outbox.publish("forecast", worker.symbol, encode_lines([forecast] if forecast else []))
                 self.refits.request(worker)
+                if worker.is_unsaved:
+                    self._commits.changed(worker)
                 await self.outbox.drain(OUTBOX)
 
             # The sources open last, but must close after the last commit, which still confirms through them.
@@ -66,6 +68,8 @@ class Service:
 
     async def finish(self) -> None:
         """Wait until all that has been taken is forecast and delivered."""
+        for source in self._sources:
+            await source.catch_up()
         while self.router.backlog_bytes or self.refits.pending or self.outbox.size:
             await self.refits.join()
             await self.outbox.drain()

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from mtdg_stream.alarms import HARMLESS, NEVER_HEARD, detail
-from mtdg_stream.config import SECOND, Config, nanoseconds, seconds
-from mtdg_stream.engine.days import Calendar
+from mtdg_stream.config import SECOND, Config, Labelling, nanoseconds, seconds
+from mtdg_stream.engine.days import Calendar, Session
+from mtdg_stream.errors import InputError
 from mtdg_stream.messages import Alarm
 from mtdg_stream.service.counters import Counters
 from mtdg_stream.service.outbox import Outbox
@@ -38,10 +39,9 @@ class Health:
     def __init__(self, config: Config, symbols: Symbols, ends: Sequence[End], outbox: Outbox, refits: Refits) -> None:
         self._symbols, self._ends, self._outbox, self._refits = symbols, ends, outbox, refits
         self._counters: Counters = symbols.counters
-        self._has_hours, self._silence = bool(config.labelling.hours), nanoseconds(config.forecasting.silence)
-        self._calendar = Calendar(config.labelling.hours, config.labelling.tz)
+        self._config, self._silence = config, nanoseconds(config.forecasting.silence)
         self._fit_seconds, self._started = seconds(config.serving.fit_timeout), symbols.clock()
-        self._session = self._calendar.session(self._started)
+        self._sessions: dict[Labelling, tuple[int, Session]] = {}  # the present one, and when that was found
         self.alarms: dict[tuple[str | None, str], Alarm] = {}
         self._of_symbols: dict[str, list[Alarm]] = {}  # those that only a message can change
         self._refusals: dict[str | None, _Refusals] = {}
@@ -61,7 +61,9 @@ class Health:
 
         skips = {"seq was seen before": more["duplicate"], "ts is older than what was taken": more["late"]}
         is_in_wrong_zone = (
-            not worker.is_live and now - worker.last_sent < _WRONG_ZONE and self._is_open(now, worker.heard_at)
+            not worker.is_live
+            and now - worker.last_sent < _WRONG_ZONE
+            and self._is_open(engine.labelling, engine.silence, now, worker.heard_at)
         )
         outside = skips["ts is outside the hours, and the clock is not"] = more["outside_hours"] * is_in_wrong_zone
         refused, cause = self._counters.new_refusals.pop(worker.symbol, (0, ""))
@@ -79,30 +81,34 @@ class Health:
             is_above = refusals.share > _SHARE / (1 + ((symbol, "refused") in self.alarms))
             refusals.above_since = min(refusals.above_since, now) if is_above else math.inf
 
-    def _is_open(self, now: int, heard_at: int) -> bool:
+    def _is_open(self, rules: Labelling, silence: int, now: int, heard_at: int) -> bool:
         """Whether by the clock the feed should have been coming for `silence`."""
-        if not self._has_hours:
+        if not rules.has_hours:
             return True
-        if not self._session.open <= now < self._session.end:
-            self._session = self._calendar.session(now)
-        day, opens, closes, _ = self._session
-        return (day.weekday() < 5 or heard_at >= opens) and opens + self._silence < now < closes
+        if rules not in self._sessions or not self._sessions[rules][0] <= now < self._sessions[rules][1].end:
+            try:
+                self._sessions[rules] = now, Calendar(rules).session(now)
+            except InputError:  # the calendar has run out, which its messages will say
+                return True
+        since = (session := self._sessions[rules][1]).open_since(now)
+        is_trading_day = rules.calendar or session.day.weekday() < 5 or heard_at >= session.open
+        return bool(is_trading_day and since and since + silence < now)
 
     def _of_the_clock(self, worker: Worker, now: int) -> Iterator[Fault]:
-        symbol = worker.symbol
-        if now - worker.heard_at > self._silence:
-            if self._is_open(now, worker.heard_at):
+        symbol, silence = worker.symbol, worker.engine.silence
+        if now - worker.heard_at > silence:
+            if self._is_open(worker.engine.labelling, silence, now, worker.heard_at):
                 yield symbol, "silent", "" if worker.engine.date else NEVER_HEARD
         elif (
             worker.is_live
             and worker.last_sent
-            and (lag := worker.heard_at - max(worker.last_sent, worker.engine.ts)) > self._silence
+            and (lag := worker.heard_at - max(worker.last_sent, worker.engine.ts)) > silence
         ):
             yield symbol, "lagging", f"by {lag / SECOND:,.0f} s"
         if worker.fit_failure:
             yield symbol, "fits_failing", worker.fit_failure
         if worker.backlog:
-            patience = max(HELD_UP_SECONDS, self._silence / SECOND * worker.waits_for_a_fit)
+            patience = max(HELD_UP_SECONDS, silence / SECOND * worker.waits_for_a_fit)
             if time.perf_counter() - max(worker.backlog[0].arrived, worker.swapped_at) > patience:
                 yield symbol, "backlog", f"its messages have waited for more than {patience:g} s"
 
@@ -114,10 +120,13 @@ class Health:
             if (
                 worker.backlog
                 or worker.fit_failure
-                or now - min(worker.last_sent or now, worker.heard_at) > self._silence
+                or now - min(worker.last_sent or now, worker.heard_at) > worker.engine.silence
             ):
                 yield from self._of_the_clock(worker, now)
-        if not self._symbols and now - self._started > self._silence and self._is_open(now, 0):
+        yield from ((symbol, "stopped", reason) for symbol, reason in self._symbols.stopped.items())
+        markets = [own for _, own in self._config.by_market] or [self._config]
+        is_due = not self._symbols and now - self._started > self._silence
+        if is_due and any(self._is_open(own.labelling, self._silence, now, 0) for own in markets):
             yield None, "silent", "no symbol has ever been heard"
 
         taken, self._taken = self._taken, 0

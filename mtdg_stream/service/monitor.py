@@ -154,7 +154,7 @@ class Monitor:
             len(self._symbols),
             len(self._refits.pending),
             {name: self.totals[name] + counters.lost[name] for name in FEED_COUNTS} | counters.counts,
-            {name: self.totals[name] for name in SKIPS} | counters.feed_skips,
+            {name: self.totals[name] + counters.feed_skips[name] for name in (*SKIPS, *counters.feed_skips)},
             dict(counters.refused),
             list(self.health.alarms.values()),
             process=self._process,

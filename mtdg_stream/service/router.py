@@ -71,7 +71,7 @@ class Router:
 
     def _admit(self, symbol: str, messages: int) -> Worker | None:
         if worker := self._symbols.admit(symbol, messages):
-            self._outbox.publish("model", symbol, b"")
+            self._outbox.publish("model", symbol, worker.served.document if worker.served else b"")
         return worker
 
     def _hold(self, worker: Worker, batch: Batch, can_pause: bool) -> None:

@@ -106,6 +106,7 @@ class SymbolChanges(NamedTuple):
     accepted: dict[str, list[Message]]
     waiting: Sequence[Waiting] = ()
     worked_off: int = 0
+    rules: str = "{}"
 
 
 class Changes(NamedTuple):
@@ -119,8 +120,9 @@ class Changes(NamedTuple):
 class Store(Protocol):
     """One thread at a time uses it."""
 
-    def load(self, restore: Callable[[StoredSymbol], None]) -> None:
-        """Hand over each symbol. A ValueError or TypeError from `restore` means that the store is damaged."""
+    def load(self, restore: Callable[[StoredSymbol], None], stop: Callable[[str, str], None]) -> None:
+        """Hand over each symbol, or name it to `stop` with the reason if its labelling rules have changed.
+        A ValueError or TypeError from `restore` means that the store is damaged."""
 
     def undelivered(self) -> Iterable[Publication]: ...
 

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from itertools import takewhile
+from typing import Literal
 
 import msgspec
 
@@ -14,6 +15,7 @@ from mtdg_stream.messages import Forecast, Message, encode
 from mtdg_stream.model.kinds import Day
 from mtdg_stream.model.linear import Model
 from mtdg_stream.service.counters import Refuse
+from mtdg_stream.service.rules import rules_of
 from mtdg_stream.service.seams import Served, StoredSymbol, SymbolChanges, Waiting
 
 #: A feed is live if its times are this close to the clock. A time further ahead of the clock is refused.
@@ -37,6 +39,15 @@ class _Snapshot(msgspec.Struct):
     fitted_as: tuple[str, int, int]
     taken: int = 0  # of the first batch that waits
     fit_failure: str = ""
+    #: What `mtdg state` has asked of the next start.
+    order: Literal["refit", "serve"] | None = None
+
+
+def with_order(snapshot: bytes, order: Literal["refit", "serve"]) -> bytes:
+    """ "serve" is for a model that has been stored last, and "refit" does not undo it."""
+    own = msgspec.msgpack.decode(snapshot, type=_Snapshot)
+    own.order = "serve" if own.order == "serve" else order
+    return msgspec.msgpack.encode(own)
 
 
 class Worker:
@@ -46,6 +57,7 @@ class Worker:
         self.is_live, self.heard_at, self.last_sent = False, now, 0  # that is the time in the last message
         self.fit_failure, self.swapped_at = "", 0.0
         self.served: Served | None = None
+        self.is_unsaved = False  # whether the start has changed it
         self.swaps: deque[int] = deque(maxlen=30)  # first events, for the live page
         self._waits_for_fits, self._records = waits_for_fits, records
         self._accepted: dict[str, list[Message]] = {}  # since the last commit, by day
@@ -135,7 +147,14 @@ class Worker:
         return forecasts
 
     def swap(self, job: FitJob, model: Model) -> list[Forecast]:
-        forecasts, first = self.engine.swap(job, model), self.engine.n
+        return self._serve(model, self.engine.swap(job, model))
+
+    def adopt(self, model: Model) -> None:
+        self._serve(model, self.engine.adopt(model))
+        self.is_unsaved = True
+
+    def _serve(self, model: Model, forecasts: list[Forecast]) -> list[Forecast]:
+        first = self.engine.n
         document = encode({"symbol": self.symbol, "first_event": first} | model.to_document())
         self.served = Served(first, model.id, self.engine.date, document)
         self._models.append(self.served)
@@ -157,7 +176,7 @@ class Worker:
         own = msgspec.msgpack.encode(_Snapshot(self.is_live, self._leap, self._fitted_as, taken, self.fit_failure))
         start, self._worked_off = self._stored, done
         rest = self._closed, self.engine.today(start), start, self._models, self._accepted, *backlog
-        changes = SymbolChanges(self.symbol, self.engine.snapshot(), own, *rest)
+        changes = SymbolChanges(self.symbol, self.engine.snapshot(), own, *rest, rules_of(self.engine.labelling))
         self._closed, self._models, self._accepted, self._stored = [], [], {}, start + len(changes.today.states)
         return changes
 
@@ -165,9 +184,12 @@ class Worker:
         own, engine = msgspec.msgpack.decode(stored.worker, type=_Snapshot), self.engine
         engine.restore(stored.engine, stored.days, Model.from_json(stored.served.document) if stored.served else None)
         self.is_live, self._leap, self.served, self._day_end = own.is_live, own.leap, stored.served, engine.end
+        self.is_unsaved = own.order is not None
         self._stored, self._numbered = len(engine.today().states), max((w.number for w in stored.waiting), default=0)
         self.backlog += (Batch(messages, time.perf_counter(), number=number) for number, messages in stored.waiting)
         if self.backlog:
             self.backlog[0].taken = own.taken
-        if own.fitted_as != self._fitted_as or own.fit_failure:
+        if own.order == "serve" and engine.model:
+            engine.adopt(engine.model, is_own=True)
+        elif own.fitted_as != self._fitted_as or own.fit_failure or own.order:
             engine.refit_now()

@@ -19,14 +19,27 @@ _FORMAT_1 = (
 )
 
 
+_SHARED_RULES = "SELECT value FROM meta WHERE key = 'rules'"
+
+
+def stored_rules(db: sqlite3.Connection) -> list[tuple[str, str]]:
+    """Each symbol with its rules, in any format."""
+    column = "rules" if db.execute("PRAGMA user_version").fetchone()[0] > 1 else f"({_SHARED_RULES})"
+    return db.execute(f"SELECT symbol, {column} FROM symbols ORDER BY 1").fetchall()
+
+
 def _to_1(db: sqlite3.Connection) -> None:
     for statement in _FORMAT_1:
         db.execute(statement)
 
 
 def _to_2(db: sqlite3.Connection) -> None:
-    """The outbox held MQTT messages, and holds publications for any sink. Messages that wait are stored."""
+    """The outbox held MQTT messages, and holds publications for any sink. Messages that wait are stored. Each symbol
+    has labelling rules of its own."""
     db.execute("ALTER TABLE symbols RENAME COLUMN lane TO worker")
+    db.execute("ALTER TABLE symbols ADD COLUMN rules TEXT")
+    db.execute(f"UPDATE symbols SET rules = ({_SHARED_RULES})")
+    db.execute("DELETE FROM meta WHERE key = 'rules'")
     db.execute("CREATE TABLE backlog (symbol TEXT, number INTEGER, messages BLOB, PRIMARY KEY (symbol, number))")
     for row, blob in db.execute("SELECT rowid, messages FROM outbox").fetchall():
         publications = []

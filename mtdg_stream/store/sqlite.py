@@ -1,140 +1,92 @@
-"""The state folder: one SQLite database, written a group of changes at a time."""
+"""The state folder as a Store, written a group of changes at a time."""
 
 import logging
+import shlex
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from itertools import groupby
 from pathlib import Path
 from typing import TypeVar
 
 import msgspec
-import platformdirs
 
-from mtdg_stream.config import Labelling, Storage, nanoseconds, parse_hours
-from mtdg_stream.errors import InputError, MtdgError
+from mtdg_stream.config import Config
+from mtdg_stream.errors import InputError
 from mtdg_stream.messages import Message
 from mtdg_stream.model.kinds import Day
+from mtdg_stream.service.rules import difference
 from mtdg_stream.service.seams import Changes, Publication, Served, StoredSymbol, SymbolChanges, Waiting
 from mtdg_stream.store import recording
-from mtdg_stream.store.schema import VERSION, migrate
+from mtdg_stream.store.folder import Folder, connect, state_folder
+from mtdg_stream.store.schema import stored_rules
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
 
-def state_folder(settings: Storage) -> Path:
-    if settings.state_dir:
-        return Path(settings.state_dir).expanduser()
-    return platformdirs.user_state_path("mtdg-stream") / (settings.instance or "default")
-
-
-def _rules(rules: Labelling) -> dict[str, object]:
-    """What the stored states depend on."""
-    return {
-        "hours": rules.hours
-        and "-".join(f"{t // 3600:02}:{t // 60 % 60:02}:{t % 60:02}" for t in parse_hours(rules.hours)),
-        "tz": rules.tz or "UTC",
-        "price_change": rules.rule,
-        "merge_window": f"{nanoseconds(rules.merge_window)}ns",
-        "tick_rule": rules.tick_rule,
-    }
-
-
-class SqliteStore:
-    def __init__(self, settings: Storage, rules: Labelling, window: int, *, is_temporary: bool = False) -> None:
-        """A temporary one has no folder, and SQLite removes it at the end."""
-        self.folder, self._rules = state_folder(settings), _rules(rules)
-        self._path, self._window, self._keep_days = self.folder / "state.sqlite", window, settings.keep_days
+class SqliteStore(Folder):
+    def __init__(self, config: Config, *, is_temporary: bool = False) -> None:
+        """A temporary one has no folder."""
+        super().__init__(state_folder(config.storage))
+        self._config, record = config, config.storage.record
         self._turn = threading.Lock()  # a transport may remember a value during a commit
-        self._record = Path(settings.record).expanduser().absolute() if settings.record else None
-        with self._reported(), ExitStack() as stack:
-            if not is_temporary:
-                self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-                lock = sqlite3.connect(self.folder / "lock", timeout=0, check_same_thread=False)
-                self._lock(stack.enter_context(closing(lock)))
-                if self._path.exists():
-                    self._inspect()
-            self._db = sqlite3.connect("" if is_temporary else self._path, check_same_thread=False)
-            stack.callback(self._db.close)
-            self._db.execute("PRAGMA journal_mode = WAL")
-            self._db.execute("PRAGMA synchronous = FULL")
-            migrate(self._db)
-            if self.recall("rules", dict[str, object]) != self._rules:
-                self._db.execute("DELETE FROM symbols")  # committed with the rules
-            self.remember("rules", self._rules)
+        self._record = Path(record).expanduser().absolute() if record else None
+        self._conflicts: dict[str, str] = {}
+        with self.reported(), ExitStack() as stack:
+            self._db = stack.enter_context(closing(connect("")) if is_temporary else self.writing(self._check_rules))
             self._resume_recording()
             self.close = stack.pop_all().close
 
-    @contextmanager
-    def _reported(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.Error, OSError, msgspec.MsgspecError) as error:
-            if isinstance(error, OSError | sqlite3.OperationalError):
-                raise MtdgError(f"cannot keep the state in {self.folder}: {error}") from None
-            raise self.damaged(str(error)) from None
-
-    def damaged(self, cause: str) -> MtdgError:
-        return MtdgError(
-            f"{self._path} is damaged ({cause}) and was left as it is: restore a backup, or give another --state-dir"
-        )
-
-    def _lock(self, lock: sqlite3.Connection) -> None:
-        """SQLite's own file lock works on every platform, and ends with its process."""
-        try:
-            lock.execute("PRAGMA journal_mode = OFF")
-            lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.OperationalError as error:
-            if error.sqlite_errorname != "SQLITE_BUSY":
-                raise
-            raise MtdgError(
-                f"another process is using the state folder {self.folder}: stop it, or give another --state-dir"
-            ) from None
-
-    def _inspect(self) -> None:
-        """Refuse a database that is not to be written to, without writing to it."""
-        mode = "mode=ro" if self._path.with_name("state.sqlite-wal").exists() else "immutable=1"
-        with closing(sqlite3.connect(f"{self._path.absolute().as_uri()}?{mode}", uri=True)) as db:
-            (version,) = db.execute("PRAGMA user_version").fetchone()
-            if version > VERSION:
-                raise InputError(
-                    f"{self.folder} has state format {version}, newer than this version's {VERSION}: "
-                    "upgrade mtdg-stream, or give another --state-dir"
+    def _check_rules(self, db: sqlite3.Connection) -> None:
+        """A symbol that has events under other rules is stopped. If that is every symbol, so is the service."""
+        owned = self._config.serving.symbols
+        stored = {symbol: rules for symbol, rules in stored_rules(db) if not owned or symbol in owned}
+        for symbol, rules in stored.items():
+            changed = difference(rules, self._config.of(symbol).labelling)
+            if changed and db.execute("SELECT 1 FROM days WHERE symbol = ?", (symbol,)).fetchone():
+                command = shlex.join(
+                    [
+                        "mtdg",
+                        "state",
+                        "remove",
+                        "--state-dir",
+                        str(self.folder),
+                        *["--"] * symbol.startswith("-"),
+                        symbol,
+                    ]
                 )
-            if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-                raise self.damaged(" ".join(verdict.split()))
-            if version == 0:
-                if db.execute("SELECT 1 FROM sqlite_master").fetchone():
-                    raise self.damaged("it is some other program's database")
-                return
-            row = db.execute("SELECT value FROM meta WHERE key = 'rules'").fetchone()
-            if row and db.execute("SELECT 1 FROM days").fetchone():  # with no event, there is nothing to protect
-                stored, wanted = msgspec.json.decode(row[0]), self._rules
-                if changed := [
-                    f"{key} = {stored[key]} (not {wanted[key]})" for key in stored if stored[key] != wanted[key]
-                ]:
-                    raise InputError(
-                        f"{self.folder} was made under other labelling rules, {', '.join(changed)}: "
-                        "go back to those, or give another --state-dir"
-                    )
+                self._conflicts[symbol] = (
+                    f"it was stored under other labelling rules, {changed}: go back to those, or run {command}"
+                )
+        if self._conflicts and self._conflicts.keys() >= {*stored, *owned}:
+            symbol, text = next(iter(self._conflicts.items()))
+            more = f"; likewise {len(self._conflicts) - 1} more symbol(s)" * (len(self._conflicts) > 1)
+            raise InputError(f"{symbol}: {text}{more}; or give another --state-dir")
 
     def recall(self, key: str, kind: type[T]) -> T | None:
-        with self._reported():
+        with self.reported():
             row = self._db.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
             return msgspec.json.decode(row[0], type=kind) if row else None
 
     def remember(self, key: str, value: object) -> None:
-        with self._reported(), self._turn, self._db:
+        with self.reported(), self._turn, self._db:
             self._db.execute("REPLACE INTO meta VALUES (?, ?)", (key, msgspec.json.encode(value).decode()))
 
-    def load(self, restore: Callable[[StoredSymbol], None]) -> None:
-        with self._reported():
-            for symbol, engine, worker in self._db.execute("SELECT symbol, engine, worker FROM symbols").fetchall():
+    def load(self, restore: Callable[[StoredSymbol], None], stop: Callable[[str, str], None]) -> None:
+        with self.reported():
+            for symbol, engine, worker, rules in self._db.execute("SELECT * FROM symbols").fetchall():
+                own = self._config.of(symbol)
+                if difference(rules, own.labelling):  # with no event, it just starts afresh
+                    if symbol in self._conflicts:
+                        stop(symbol, self._conflicts[symbol])
+                    continue
                 query = "SELECT date, states, inputs FROM days WHERE symbol = ? AND date >= ? ORDER BY date, start"
-                pieces = map(Day._make, self._db.execute(query, (symbol, self._oldest(symbol, self._window + 1))))
+                pieces = map(
+                    Day._make, self._db.execute(query, (symbol, self._oldest(symbol, own.forecasting.window + 1)))
+                )
                 days = []
                 for date, group in groupby(pieces, lambda piece: piece.date):
                     _, states, inputs = zip(*group, strict=True)
@@ -145,6 +97,8 @@ class SqliteStore:
                 waiting = [Waiting(number, msgspec.msgpack.decode(blob, type=list[Message])) for number, blob in rows]
                 try:
                     restore(StoredSymbol(symbol, engine, worker, days, served, waiting))
+                except InputError:
+                    raise
                 except (ValueError, TypeError) as error:
                     raise self.damaged(f"{symbol}: {error}") from None
 
@@ -154,12 +108,12 @@ class SqliteStore:
         return str((self._db.execute(query, (symbol, days - 1)).fetchone() or [""])[0])
 
     def undelivered(self) -> Iterator[Publication]:
-        with self._reported():
+        with self.reported():
             for (blob,) in self._db.execute("SELECT messages FROM outbox ORDER BY rowid").fetchall():
                 yield from msgspec.msgpack.decode(blob, type=list[Publication])
 
     def commit(self, changes: Changes) -> None:
-        with self._reported(), self._turn:
+        with self.reported(), self._turn:
             folder = self._record
             additions = [a for symbol in changes.symbols for a in recording.additions(folder, symbol)] if folder else []
             with self._db as db:
@@ -175,8 +129,9 @@ class SqliteStore:
     def _update(self, changes: SymbolChanges) -> None:
         db, symbol, today = self._db, changes.symbol, changes.today
         db.execute(
-            "INSERT INTO symbols VALUES (?1, ?2, ?3) ON CONFLICT (symbol) DO UPDATE SET engine = ?2, worker = ?3",
-            (symbol, changes.engine, changes.worker),
+            "INSERT INTO symbols VALUES (?1, ?2, ?3, ?4) "
+            "ON CONFLICT (symbol) DO UPDATE SET engine = ?2, worker = ?3, rules = ?4",
+            (symbol, changes.engine, changes.worker, changes.rules),
         )
         for day in changes.closed:
             db.execute("DELETE FROM days WHERE symbol = ? AND date = ?", (symbol, day.date))
@@ -194,7 +149,8 @@ class SqliteStore:
         for model in changes.models:
             db.execute("INSERT INTO models VALUES (?, ?, ?, ?, ?)", (symbol, *model))
         if changes.closed:
-            oldest = self._oldest(symbol, max(self._keep_days, self._window) + bool(today.states))
+            kept = max(self._config.storage.keep_days, self._config.of(symbol).forecasting.window)
+            oldest = self._oldest(symbol, kept + bool(today.states))
             db.execute("DELETE FROM days WHERE symbol = ? AND date < ?", (symbol, oldest))
             newest_model = "SELECT max(rowid) FROM models WHERE symbol = ?1"
             db.execute(

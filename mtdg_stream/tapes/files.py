@@ -109,6 +109,7 @@ class Notes:
     vendor: str | None = None
     unused: list[str] = field(default_factory=list)
     zone: str = "UTC"
+    is_local: bool = False  # whether the times named no zone, and got `zone`
     #: The vendor's trading day, for a user who gives none.
     hours: str | None = None
     day_zone: str | None = None

@@ -33,7 +33,7 @@ class SymbolTape:
     """One symbol. `skipped` and `warnings` are complete once `days` has run to its end."""
 
     def __init__(self, symbol: str, settings: Settings) -> None:
-        self.symbol, self._settings = symbol, settings
+        self.symbol, self._settings = symbol, settings.of(symbol)
         self.parts: list[Part] = []
         self.fault: str | None = None
         self.skipped: Counter[str] = Counter()
@@ -88,6 +88,7 @@ class SymbolTape:
             if given.price_change is None:
                 self.warn("no quotes: price changes follow the trade-price rule")
         hours, zone = self.parts[0].notes.hours, self.parts[0].notes.day_zone
+        hours = None if given.calendar else hours
         if hours and given.hours is None and given.tz not in (None, zone):
             raise InputError(f"{name}: its default hours are {hours} in {zone}: give --hours with --tz {given.tz}")
         rule = given.rule if self.has("quotes") else "trade-price"

@@ -25,6 +25,7 @@ from mtdg_stream.tapes.files import Notes
 from mtdg_stream.tapes.finding import FORMATS, TapeFile, discover
 from mtdg_stream.tapes.merge import SymbolTape
 from mtdg_stream.tapes.spool import Part, Spool
+from mtdg_stream.tapes.times import NO_ZONE, localise
 
 #: Told what is being done, how much of it is done, and how much there is.
 Progress = Callable[[str, int, int], None]
@@ -39,7 +40,10 @@ def no_progress(what: str, done: int, total: int) -> None:
 class _ReadAhead:
     """One file, read a block ahead in another thread. polars and the decompressors release the GIL."""
 
-    def __init__(self, name: str, format: str, symbol: str, read: Read, pool: ThreadPoolExecutor) -> None:
+    def __init__(
+        self, name: str, format: str, symbol: str, read: Read, settings: Settings, pool: ThreadPoolExecutor
+    ) -> None:
+        self._settings = settings
         self.name, self.format, self.symbol, self.notes, self._pool = name, format, symbol, Notes(), pool
         self._blocks = self._split(read)
         self._ahead = pool.submit(next, self._blocks, None)
@@ -50,7 +54,16 @@ class _ReadAhead:
             if "symbol" in frame:
                 is_one = len(frame) and (frame["symbol"] == frame["symbol"][0]).all()
                 groups = {(frame["symbol"][0],): frame} if is_one else frame.partition_by("symbol", as_dict=True)
-            yield {symbol: checked(rows, self.notes) for (symbol,), rows in groups.items()}
+            yield {symbol: checked(self._in_its_zone(symbol, rows), self.notes) for (symbol,), rows in groups.items()}
+
+    def _in_its_zone(self, symbol: str, rows: pl.DataFrame) -> pl.DataFrame:
+        """Times that name no zone are in that of their symbol's market."""
+        if not self.notes.is_local or (zone := self._settings.of(symbol).reading.tz or "UTC") == self.notes.zone:
+            return rows
+        wall = (
+            rows["ts"].cast(pl.Datetime("ns", "UTC")).dt.convert_time_zone(self.notes.zone).dt.replace_time_zone(None)
+        )
+        return rows.with_columns(ts=localise(rows, wall.cast(pl.Int64), zone, wall))
 
     def __iter__(self) -> Iterator[tuple[str, Arrays]]:
         while (block := self._ahead.result()) is not None:
@@ -80,7 +93,7 @@ class Tape:
             while waiting and len(readings) < _FILES_AHEAD:
                 file = waiting.popleft()
                 read = partial(_read, file, self._settings.reading)
-                readings.append(_ReadAhead(str(file.file), file.format, file.symbol, read, self._pool))
+                readings.append(_ReadAhead(str(file.file), file.format, file.symbol, read, self._settings, self._pool))
             progress("Reading", done, len(files))
             self._add(readings.popleft())
         return self
@@ -88,7 +101,12 @@ class Tape:
     def add_frame(self, frame: object, symbol: str) -> Self:
         self._add(
             _ReadAhead(
-                "the frame", "table", symbol, partial(table.read_frame, frame, self._settings.reading), self._pool
+                "the frame",
+                "table",
+                symbol,
+                partial(table.read_frame, frame, self._settings.reading),
+                self._settings,
+                self._pool,
             )
         )
         return self
@@ -117,7 +135,8 @@ class Tape:
                 tape.fault = tape.fault or fault or (bad_name and f"{name}: {symbol[:80]!r}: {bad_name}")
                 tape.skipped += notes.skipped if k == 0 else Counter()  # they are the file's, so count them once
                 for text in notes.warnings:
-                    tape.warn(text)
+                    if text != NO_ZONE or not self._settings.of(symbol).reading.tz:
+                        tape.warn(text)
 
     def select(self, wanted: Collection[str]) -> list[SymbolTape]:
         """The wanted symbols, or all. One wanted name that the files do not have is given to their rows."""

@@ -23,6 +23,7 @@ _CLOCK = (
 )
 _COMPACT = r"^([0-9]{8})[ T_-]([0-9]{2})([0-9]{2})([0-9]{2})[ .,:]?([0-9]*)"
 _BARE = r"[0-9]{1,2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?"
+NO_ZONE = "the times name no zone and were taken as UTC; if they are local, give --tz"
 _NO_TIME = "is not a time: use epoch s, ms, µs or ns, or a date and a clock time"
 
 
@@ -62,7 +63,7 @@ class TimeReader:
     ) -> None:
         zone, order = (dialect.zone, dialect.date_order) if dialect else (None, None)
         self._tz, self._order = zone if zone == "UTC" else settings.tz or zone, settings.date_order or order
-        self._notes, self._file_date = notes, file_date
+        self._notes, self._file_date, self._may_be_local = notes, file_date, zone is None
         self._unit: int | None = None
         self._clock_form: tuple[bool, int] | None = None  # whether it is HHMMSS, and the unit of its last digit
         self._holds: dict[str, bool] = {}
@@ -201,8 +202,9 @@ class TimeReader:
     def _zoneless(self, frame: pl.DataFrame, wall: pl.Series, column: pl.Series) -> pl.Series:
         if re.search(r"\[g\]|utc|gmt", column.name, re.I):
             return wall
+        self._notes.is_local = self._may_be_local
         if self._tz is None:
-            self._notes.warn("the times name no zone and were taken as UTC; if they are local, give --tz")
+            self._notes.warn(NO_ZONE)
             return wall
         self._notes.zone = self._tz
         return localise(frame, wall, self._tz, column)

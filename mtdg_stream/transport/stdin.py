@@ -47,7 +47,7 @@ class StdinSource:
         return []
 
     async def catch_up(self) -> bool:
-        await asyncio.sleep(_PUMP_SECONDS)
+        await asyncio.sleep(0 if self.ended.is_set() else _PUMP_SECONDS)
         return True
 
     def _pump(self, loop: asyncio.AbstractEventLoop) -> None:

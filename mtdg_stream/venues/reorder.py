@@ -26,8 +26,12 @@ class _Symbol:
 class Reorder:
     """Takes messages with the time `now` at which they arrived, and gives (symbol, message) in exchange order."""
 
-    def __init__(self, hold: int, skipped: Counter[str], lose: Callable[[str, int], None]) -> None:
-        """A venue's reader tells `lose` how many of a symbol's trades never came."""
+    def __init__(
+        self, hold: int, skipped: Counter[str], lose: Callable[[str, int], None], keeps_times: bool = False
+    ) -> None:
+        """A venue's reader tells `lose` how many of a symbol's trades never came.
+        A message that comes too late gets the newest time that has left, unless the times are to be kept."""
+        self._keeps_times, self._holding = keeps_times, dict[str, None]()
         self._hold, self.skipped, self.lose, self._order = hold, skipped, lose, count()
         self._symbols: dict[str, _Symbol] = defaultdict(_Symbol)
         self._out: list[tuple[str, Message]] = []
@@ -48,7 +52,8 @@ class Reorder:
         self._emit(name, symbol, trade)
 
     def _emit(self, name: str, symbol: _Symbol, message: Message) -> None:
-        symbol.ts = message.ts = max(symbol.ts, message.ts)
+        symbol.ts = max(symbol.ts, message.ts)
+        message.ts = message.ts if self._keeps_times else symbol.ts
         if isinstance(message, Quote):
             symbol.standing = message
         self._out.append((name, message))
@@ -59,7 +64,7 @@ class Reorder:
         self._emit(name, symbol, quote)
 
     def _expire(self, name: str, now: int) -> _Symbol:
-        symbol = self._symbols[name]
+        symbol, self._holding[name] = self._symbols[name], None
         while symbol.arrivals and symbol.arrivals[0][0] + self._hold <= now:
             _, key = symbol.arrivals.popleft()
             while symbol.timed and symbol.timed[0][:3] <= key:
@@ -76,8 +81,9 @@ class Reorder:
 
     def release(self, now: int) -> list[tuple[str, Message]]:
         """All that is ready to leave at `now`."""
-        for name in self._symbols:
-            self._expire(name, now)
+        for name in list(self._holding):
+            if not ((symbol := self._expire(name, now)).arrivals or symbol.untimed):
+                del self._holding[name]
         out, self._out = self._out, []
         return out
 

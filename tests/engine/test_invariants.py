@@ -15,7 +15,7 @@ from support import MODELS, T0
 from mtdg_stream import STATES, Forecaster, Model, Quote, Trade
 from mtdg_stream.backtest.walk import Walk
 from mtdg_stream.config import DAY, Settings, make
-from mtdg_stream.engine.forecaster import FittingEngine
+from mtdg_stream.engine.fitting import FittingEngine
 from mtdg_stream.messages import Columns, encode
 
 

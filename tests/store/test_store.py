@@ -13,9 +13,10 @@ from support import ScriptedFit, Unpausable, offline, require, send, write
 
 from mtdg_stream import InputError, Model, MtdgError
 from mtdg_stream.cli.assembly import running
-from mtdg_stream.config import load_config
+from mtdg_stream.config import Labelling, load_config
 from mtdg_stream.messages import encode
 from mtdg_stream.model.kinds import Day
+from mtdg_stream.service.rules import rules_of
 from mtdg_stream.service.seams import Changes, SymbolChanges
 from mtdg_stream.store.schema import VERSION
 from mtdg_stream.store.sqlite import SqliteStore
@@ -39,14 +40,25 @@ def contents(folder):
 
 
 def open_store(**settings):
-    config = load_config(**settings)
-    return SqliteStore(config.storage, config.labelling, config.forecasting.window)
+    return SqliteStore(load_config(**settings))
 
 
 def commit_a_day(store, states=b"\1"):
     store.commit(
         Changes(
-            [SymbolChanges("X'; DROP TABLE days; --", b"", b"", [Day("2024-01-08", states)], Day("", b""), 0, [], {})]
+            [
+                SymbolChanges(
+                    "X'; DROP TABLE days; --",
+                    b"",
+                    b"",
+                    [Day("2024-01-08", states)],
+                    Day("", b""),
+                    0,
+                    [],
+                    {},
+                    rules=rules_of(Labelling()),
+                )
+            ]
         )
     )
 
