@@ -7,7 +7,7 @@ demo: .venv/.has-package
 	$(BIN)/mtdg demo
 
 test: .venv/.has-test
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mtdg_stream.model.estimate import fit
     from mtdg_stream.model.linear import Model
     from mtdg_stream.model.mle import paper_model
-    from mtdg_stream.transport.mqtt.client import subscribe
+    from mtdg_stream.transport.clients import subscribe
 
 __all__ = [
     "STATES", "FitError", "Forecast", "Forecaster", "InputError", "Model", "MtdgError", "Quote", "Trade",
@@ -28,7 +28,7 @@ _HOMES = {
     "model.estimate": ["fit"],
     "model.linear": ["Model"],
     "model.mle": ["paper_model"],
-    "transport.mqtt.client": ["subscribe"],
+    "transport.clients": ["subscribe"],
 }
 
 

@@ -61,6 +61,7 @@ OF_THE_SERVICE = {
         "forecasts are not getting out in time", "check the broker and the readers of --out; use batch or conflate"
     ),
     "two_owners": Condition("another service is forecasting too", "stop one, or give each its own --symbol"),
+    "two_partitions": Condition("the symbol's feed is split", "give all its producers one partitioner"),
     "stopped": Condition("the symbol is not being served", "its messages are refused meanwhile"),
     "fits_failing": Condition("the fit has failed", "mend the cause; a restart tries again, as does the next close"),
     "stale_model": Condition("the model is older than it should be", "raise fit_workers, or check the machine's load"),

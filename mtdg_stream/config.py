@@ -185,6 +185,8 @@ class Broker(Section, frozen=True):
     ca_file: str | None = None
     cert_file: str | None = None
     key_file: str | None = None
+    partitions: Annotated[int, Meta(ge=1, le=10_000)] = 12
+    kafka: dict[str, Any] = {}
 
 
 class Storage(Section, frozen=True):
@@ -351,7 +353,7 @@ def _from_file(path: Path) -> dict[str, object]:
 def _from_environment() -> dict[str, object]:
     values: dict[str, object] = {}
     for field in keys_of(Config).values():
-        if (text := os.environ.get(f"MTDG_{field.name.upper()}")) and field.name != "markets":
+        if (text := os.environ.get(f"MTDG_{field.name.upper()}")) and field.name not in ("markets", "kafka"):
             is_list = isinstance(field.default, tuple)
             comma = r",(?=\s*(?:[\w-]+:|-\s*(?:,|$)))" if field.name == "feeds" else ","  # a feed lists its symbols
             values[field.name] = [part.strip() for part in re.split(comma, text)] if is_list else text

@@ -32,7 +32,7 @@ _CACHE = _cache_folder()
 
 
 def _compile(function: F, **options: object) -> F:
-    options |= {"error_model": "numpy"}
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
     try:
         return cast(F, numba.njit(cache=True, **options)(function))
@@ -49,6 +49,11 @@ def jit(function: F) -> F:
 def jit_lean(function: F) -> F:
     """For code that allocates nothing: inlined, and without the reference counts that would outweigh its work."""
     return _compile(function, _nrt=False, forceinline=True)
+
+
+def jit_inner(function: F) -> F:
+    """Like `jit_lean`, and quicker to compile, but only compiled code may call it."""
+    return _compile(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
 
 
 def jit_apart(function: F) -> F:

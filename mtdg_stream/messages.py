@@ -152,6 +152,7 @@ class Status(Struct):
     more_alarms: int = 0
     process: str = ""
     serving: list[str] = []
+    partitions: dict[int, float] = {}
 
 
 encode, encode_lines = msgspec.json.Encoder().encode, msgspec.json.Encoder().encode_lines

@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import bench_compute
+import bench_kafka
 import bench_transport
 import msgspec
 from harness import MOSQUITTO
@@ -19,7 +20,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(bench_compute.step, bench_compute.book, bench_compute.score, bench_compute.fits, bench_compute.read),
-        bench_transport.transport,
+        *(bench_transport.transport, bench_kafka.kafka, bench_kafka.failover),
     )
 }
 

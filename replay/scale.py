@@ -27,8 +27,8 @@ from mtdg_stream.service.seams import Changes
 from mtdg_stream.service.worker import Worker
 from mtdg_stream.store.sqlite import SqliteStore
 from mtdg_stream.transport.mqtt.access import Access
-from mtdg_stream.transport.mqtt.play import payloads
 from mtdg_stream.transport.mqtt.session import Session
+from mtdg_stream.transport.playing import payloads
 
 Rows = Iterator[dict[str, Any]]
 _EVENTS_A_DAY = 20_000

@@ -49,7 +49,7 @@ _FLAGS = {
     "decimal": ("--decimal", ".|,", "The decimal mark, where a file leaves it open."),
     "encoding": ("--encoding", "NAME", "The code page of a file that is not Unicode."),
     "hold": ("--hold", "200ms", "How long Binance messages wait to be put in order."),
-    "broker": ("--broker", "URL", "mqtt://HOST:PORT, or mqtts, ws or wss."),
+    "broker": ("--broker", "URL", "mqtt://HOST:PORT, or mqtts, ws or wss; or kafka://HOST:PORT,HOST:PORT."),
     "prefix": ("--prefix", "TOPIC", "The start of every topic (mtdg)."),
     "listen": ("--listen", "HOST:PORT", "The embedded broker's address (127.0.0.1:1883)."),
     "instance": ("--instance", "NAME", "This instance's name, when several share a broker."),

@@ -83,8 +83,7 @@ def play(
     """Publish tapes as a feed."""
     from mtdg_stream.cli import terminal
     from mtdg_stream.tapes.tape import open_tapes
-    from mtdg_stream.transport.mqtt.access import access_to
-    from mtdg_stream.transport.mqtt.play import play
+    from mtdg_stream.transport.clients import part_of
 
     try:
         factor = (
@@ -95,7 +94,7 @@ def play(
     except msgspec.ValidationError:
         raise InputError(f"--speed: {speed!r} is neither a positive number nor max") from None
     config = changed(config, hours=hours or config.labelling.hours)
-    access = access_to(config.broker)
+    access, play = part_of(config.broker, "access").access_to(config.broker), part_of(config.broker, "play").play
     with terminal.progress_bars() as progress, open_tapes(paths, config, config.serving.symbols, progress) as tapes:
         for tape in tapes:
             settings, given = tape.labelling(), config.of(tape.symbol).labelling

@@ -11,6 +11,7 @@ from mtdg_stream.cli.flags import Json, configured
 from mtdg_stream.config import Config
 from mtdg_stream.errors import InputError
 from mtdg_stream.text import printable
+from mtdg_stream.transport.clients import is_kafka
 
 if TYPE_CHECKING:
     from mtdg_stream.store.folder import Folder
@@ -28,6 +29,8 @@ def command(function: Callable[..., None]) -> None:
 def _folder(config: Config) -> "Folder":
     from mtdg_stream.store.folder import Folder, state_folder
 
+    if is_kafka(config.broker):
+        raise InputError("mtdg state is for state folders, and workers on Kafka have none")
     return Folder(state_folder(config.storage))
 
 

@@ -16,7 +16,7 @@ from mtdg_stream.cli import terminal, views
 from mtdg_stream.config import Broker, Config, make
 from mtdg_stream.messages import Forecast, Status, encode
 from mtdg_stream.text import printable
-from mtdg_stream.transport.mqtt.access import access_to
+from mtdg_stream.transport.clients import part_of
 from mtdg_stream.transport.mqtt.client import Subscription
 
 _DEMO_SYMBOL, _DEMO_EVENTS, _TROUBLES = "SIM-MSFT", 2500, 20
@@ -45,7 +45,7 @@ def _live_table(troubles: Callable[[], list[str]] = list) -> Iterator[Callable[[
 
 
 async def show_forecasts(settings: Broker, as_json: bool) -> None:
-    access, troubles = access_to(settings), dict[str, dict[object, str]]()
+    access, troubles = part_of(settings, "access").access_to(settings), dict[str, dict[object, str]]()
     is_drawn = terminal.console().is_terminal and not as_json
 
     def on_status(topic: str, status: Status) -> None:
@@ -68,7 +68,8 @@ async def show_forecasts(settings: Broker, as_json: bool) -> None:
             return ["the broker is lost, so these forecasts are stale"]
         return [text for own in list(troubles.values()) for text in own.values()][:_TROUBLES]
 
-    async with (subscription := Subscription(settings, access, on_status)).open() as forecasts:
+    subscription = part_of(settings, "client").Subscription(settings, access, on_status)
+    async with subscription.open() as forecasts:
         terminal.note(f"watching {', '.join(settings.symbols) or 'every symbol'} at {access}")
         if as_json:
             async for forecast in forecasts:

@@ -8,7 +8,7 @@ or a probability.
 
 from mtdg_stream.alarms import OF_THE_FEED
 from mtdg_stream.config import SECOND
-from mtdg_stream.jit import Record, jit_lean
+from mtdg_stream.jit import Record, jit_inner
 
 QUOTES, TRADES, QUOTE_NEWS, TRADE_NEWS, INVALID, FAR, CONTRARY, SKIPPED, JUMPS = range(len(OF_THE_FEED))
 _DEAD_QUOTES = 1 << QUOTES | 1 << QUOTE_NEWS | 1 << INVALID | 1 << FAR
@@ -21,14 +21,14 @@ _ORDERS, _MOMENT = 48, 5 * SECOND
 _LOCKED_ORDERS, _UNBROKEN = 400, 0.9999
 
 
-@jit_lean
+@jit_inner
 def _raise(s: Record, kind: int) -> None:
     if not s.suspect >> kind & 1:
         s.suspect |= 1 << kind
         s.since[kind], s.raised[kind] = s.ts, s.raised[kind] + 1
 
 
-@jit_lean
+@jit_inner
 def _end_wait(s: Record, kind: int) -> None:
     run = s.run[kind]
     if s.suspect >> kind & 1:  # an outage is no pace, but one that keeps coming back is learned in the end
@@ -41,7 +41,7 @@ def _end_wait(s: Record, kind: int) -> None:
     s.wait[kind] = s.run[kind] = 0
 
 
-@jit_lean
+@jit_inner
 def _go_on_waiting(s: Record, kind: int) -> None:
     s.run[kind] += 1
     if s.wait[kind] > s.silence:
@@ -54,7 +54,7 @@ def _go_on_waiting(s: Record, kind: int) -> None:
             _raise(s, kind)
 
 
-@jit_lean
+@jit_inner
 def _arrive(s: Record, half: int, first: float, second: float, third: float, fourth: float) -> None:
     """A half of the feed has sent these values. NaN, for one that is absent, is made to equal itself."""
     news, last = half + 2, s.last_sent[half]
@@ -68,7 +68,7 @@ def _arrive(s: Record, half: int, first: float, second: float, third: float, fou
         _go_on_waiting(s, news)
 
 
-@jit_lean
+@jit_inner
 def tick(s: Record) -> None:
     """A pause of the whole feed counts for little: that is the clock's to judge."""
     passed = min(s.ts - s.judged_ts, s.silence // 4) if s.judged_ts else 0
@@ -77,14 +77,14 @@ def tick(s: Record) -> None:
     s.wait[TRADES] += passed
 
 
-@jit_lean
+@jit_inner
 def take_quote(s: Record, bid: float, ask: float, bid_size: float, ask_size: float, is_alone: bool) -> None:
     _arrive(s, QUOTES, bid, ask, bid_size, ask_size)
     if is_alone:
         _go_on_waiting(s, TRADES)
 
 
-@jit_lean
+@jit_inner
 def _sample(s: Record, kind: int, is_bad: bool, limit: float, patience: int, orders: int) -> None:
     share = s.share[kind] = s.share[kind] + (is_bad - s.share[kind]) * (1 / _ORDERS) + 1e-30  # never subnormal
     if share > limit:
@@ -96,7 +96,7 @@ def _sample(s: Record, kind: int, is_bad: bool, limit: float, patience: int, ord
         s.suspect &= ~(1 << kind)
 
 
-@jit_lean
+@jit_inner
 def take_trade(s: Record, price: float, size: float, side: int, sign: int) -> None:
     """`sign` is 0 for a trade that was skipped."""
     before, is_new_order = s.last_sent[TRADES, 0], s.ts != s.order_ts
@@ -126,7 +126,7 @@ def take_trade(s: Record, price: float, size: float, side: int, sign: int) -> No
     _sample(s, JUMPS, is_jump or s.ts - s.leap_ts < moment, 0.25, 0, 0)
 
 
-@jit_lean
+@jit_inner
 def take_event(s: Record) -> None:
     """An alarm comes late, so it also condemns the events since the mid last moved."""
     s.unmoved = s.unmoved + 1 if s.mid == s.judged_mid else 1
@@ -138,7 +138,7 @@ def take_event(s: Record) -> None:
             s.day_dead, s.unmoved = s.day_dead + s.unmoved, 0
 
 
-@jit_lean
+@jit_inner
 def close(s: Record) -> None:
     """With hours, a day starts with a clean record. The paces are kept."""
     s.unmoved = 0

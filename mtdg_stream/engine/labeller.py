@@ -3,18 +3,18 @@
 Each function takes `s`, one symbol's STATE record.
 """
 
-from mtdg_stream.jit import Record, jit_lean
+from mtdg_stream.jit import Record, jit_inner
 
 NO_SEQ = -1
 
 
-@jit_lean
+@jit_inner
 def fixed(price: float) -> int:
     """Rule 1: in floats, two books with one mid can sum differently."""
     return int(price * 1e9 + 0.5)
 
 
-@jit_lean
+@jit_inner
 def admit(s: Record, ts: int, seq: int) -> bool:
     """Whether a message is new. Counts duplicates, late messages, gaps and restarted publishers."""
     numbered = seq != NO_SEQ and s.seq != NO_SEQ
@@ -40,7 +40,7 @@ def admit(s: Record, ts: int, seq: int) -> bool:
     return True
 
 
-@jit_lean
+@jit_inner
 def take_quote(s: Record, bid: int, ask: int) -> None:
     """Rule 2."""
     s.quote_is_valid = 0 < bid < ask
@@ -50,7 +50,7 @@ def take_quote(s: Record, bid: int, ask: int) -> None:
         s.invalid_quotes += 1
 
 
-@jit_lean
+@jit_inner
 def sign_trade(s: Record, price: int, side: int) -> int:
     """Rule 3: 1 for a buy, -1 for a sell, 0 for a trade that is skipped."""
     if s.trade_price and price != s.trade_price:
@@ -77,13 +77,13 @@ def sign_trade(s: Record, price: int, side: int) -> int:
     return 0
 
 
-@jit_lean
+@jit_inner
 def is_fill(s: Record, ts: int, sign: int) -> bool:
     """Rule 4: whether a trade belongs to the open event."""
     return bool(sign == s.sign and abs(ts - s.event_ts) <= s.merge_window)
 
 
-@jit_lean
+@jit_inner
 def take_fill(s: Record, ts: int, price: int, sign: int, opens: bool) -> None:
     if opens:
         s.sign, s.event_ts = sign, ts
@@ -94,7 +94,7 @@ def take_fill(s: Record, ts: int, price: int, sign: int, opens: bool) -> None:
         s.last_sell = price
 
 
-@jit_lean
+@jit_inner
 def open_state(s: Record) -> int:
     """Rules 5 and 6: the open event's state, were it settled now."""
     now = (s.last_buy if s.sign > 0 else s.last_sell) if s.by_trade_price else s.mid
@@ -102,7 +102,7 @@ def open_state(s: Record) -> int:
     return 2 + moved if s.sign > 0 else 1 - moved
 
 
-@jit_lean
+@jit_inner
 def forget_prices(s: Record) -> None:
     """Rule 7: nothing carries over a close."""
     s.mid = s.quote_is_valid = s.trade_price = s.tick_sign = s.last_buy = s.last_sell = 0

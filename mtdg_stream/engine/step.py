@@ -16,7 +16,7 @@ import numpy as np
 from numpy import ndarray
 
 from mtdg_stream.engine import gauges, labeller, timing
-from mtdg_stream.jit import Record, jit_lean
+from mtdg_stream.jit import Record, jit_inner, jit_lean
 from mtdg_stream.messages import MAX_PRICE, MAX_SIZE, MAX_TS, MIN_PRICE, MIN_TS, Probs
 from mtdg_stream.model import kinds
 from mtdg_stream.model.kinds import RING
@@ -30,7 +30,7 @@ Timed = timing.Queues | None
 Row = tuple[int, bool, int, float, int, int, int, Probs, float, float, Maybe, Maybe, Maybe, Maybe, int, int]
 
 
-@jit_lean
+@jit_inner
 def _report(s: Record, T: Timed, out: ndarray, at: int, settles: bool) -> int:
     row = out[at]
     row.n, row.revision, row.ts, row.scored, row.settles = s.n, s.revision, s.published_ts, s.scored, settles
@@ -44,7 +44,7 @@ def _report(s: Record, T: Timed, out: ndarray, at: int, settles: bool) -> int:
     return at + 1
 
 
-@jit_lean
+@jit_inner
 def _sum_older_lags(s: Record, A: ndarray) -> None:
     """All of the forecast but the open event's term, which alone can change before the next event."""
     p0, p1, p2, p3 = s.eta[0], s.eta[1], s.eta[2], s.eta[3]
@@ -54,7 +54,7 @@ def _sum_older_lags(s: Record, A: ndarray) -> None:
     s.older_lags[0], s.older_lags[1], s.older_lags[2], s.older_lags[3] = p0, p1, p2, p3
 
 
-@jit_lean
+@jit_inner
 def _forecast(s: Record, A: ndarray, M: ndarray) -> tuple[float, ...]:
     older = s.older_lags
     if not s.sign:
@@ -69,7 +69,7 @@ def _forecast(s: Record, A: ndarray, M: ndarray) -> tuple[float, ...]:
     return kinds.correct(M[0], s, linear, state)
 
 
-@jit_lean
+@jit_inner
 def _publish(s: Record, M: ndarray, T: Timed, probs: tuple[float, ...], out: ndarray, at: int, settles: bool) -> int:
     s.probs[0], s.probs[1], s.probs[2], s.probs[3] = probs
     s.revision, s.published_ts, s.published_suspect = s.revision + 1, s.ts, s.suspect
@@ -77,7 +77,7 @@ def _publish(s: Record, M: ndarray, T: Timed, probs: tuple[float, ...], out: nda
     return _report(s, T, out, at, settles)
 
 
-@jit_lean
+@jit_inner
 def _revise(s: Record, A: ndarray, M: ndarray, T: Timed, out: ndarray, at: int, memory_changed: bool) -> int:
     """Publish again if the open event's state, or the model's memory, has changed the forecast by enough."""
     if not s.sign:
@@ -93,7 +93,7 @@ def _revise(s: Record, A: ndarray, M: ndarray, T: Timed, out: ndarray, at: int, 
     return _publish(s, M, T, probs, out, at, False) if change >= s.min_revision and (flipped or change > 0) else at
 
 
-@jit_lean
+@jit_inner
 def _own_up(s: Record, M: ndarray, T: Timed, out: ndarray, at: int) -> int:
     """The same probabilities again, if an alarm has risen or ended since they were published."""
     if s.suspect == s.published_suspect:
@@ -101,7 +101,7 @@ def _own_up(s: Record, M: ndarray, T: Timed, out: ndarray, at: int) -> int:
     return _publish(s, M, T, (s.probs[0], s.probs[1], s.probs[2], s.probs[3]), out, at, False)
 
 
-@jit_lean
+@jit_inner
 def _settle(s: Record, M: ndarray, T: Timed) -> None:
     """Score the open event."""
     state = s.last_state = s.ring[(s.n - 1) % RING]
@@ -119,7 +119,7 @@ def _settle(s: Record, M: ndarray, T: Timed) -> None:
     timing.settle(s, M, T)
 
 
-@jit_lean
+@jit_inner
 def _is_in_a_break(s: Record, ts: int) -> bool:
     is_inside = False
     for k in range(s.break_count):
@@ -127,7 +127,7 @@ def _is_in_a_break(s: Record, ts: int) -> bool:
     return is_inside
 
 
-@jit_lean
+@jit_inner
 def step(
     S: ndarray, A: ndarray, M: ndarray, T: Timed, out: ndarray, at: int, is_trade: bool, ts: int, seq: int,
     price: float, size: float, side: int, bid: float, ask: float, bid_size: float, ask_size: float,
@@ -191,12 +191,12 @@ def step(
     return _publish(s, M, T, _forecast(s, A, M), out, at, settles)
 
 
-@jit_lean
+@jit_inner
 def _or_nan(value: float | None) -> float:
     return math.nan if value is None else value + 0.0
 
 
-@jit_lean
+@jit_inner
 def _or_none(value: float) -> float | None:
     return None if math.isnan(value) else value
 

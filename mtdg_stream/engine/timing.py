@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from mtdg_stream.config import MAX_WITHIN
-from mtdg_stream.jit import Record, fields, jit_lean
+from mtdg_stream.jit import Record, fields, jit_inner
 from mtdg_stream.model import kinds
 from mtdg_stream.model.kinds import NOTE, SLOTS
 
@@ -45,25 +45,25 @@ def refilled(s: Record, sent: ndarray, asked: ndarray, within: ndarray) -> Queue
     return T
 
 
-@jit_lean
+@jit_inner
 def is_full(s: Record, T: Queues | None) -> bool:
     if T is None:
         return False
     return bool(s.sent_end + MOST_AT_ONCE > len(T[0]) or s.asked_end + MOST_AT_ONCE > len(T[1]))
 
 
-@jit_lean
+@jit_inner
 def _mid(s: Record) -> int:
     return int(s.trade_price if s.by_trade_price else s.mid)
 
 
-@jit_lean
+@jit_inner
 def _catch_up(s: Record, sent: ndarray) -> None:
     while s.sent_first + 1 < s.sent_end and sent[s.sent_first + 1].ts <= s.ts - s.lead:
         s.sent_first += 1
 
 
-@jit_lean
+@jit_inner
 def publish(s: Record, M: ndarray, T: Queues | None) -> None:
     """Besides each event's first forecast, at most one of its revisions is learned from, picked in advance."""
     if T is None:
@@ -88,7 +88,7 @@ def publish(s: Record, M: ndarray, T: Queues | None) -> None:
             kinds.note(M[0], ask)
 
 
-@jit_lean
+@jit_inner
 def report(s: Record, T: Queues | None, at: int) -> None:
     if T is None:
         return
@@ -97,7 +97,7 @@ def report(s: Record, T: Queues | None, at: int) -> None:
             T[2][at % MOST_AT_ONCE, k, j] = s.within[k, j]
 
 
-@jit_lean
+@jit_inner
 def meet(s: Record, M: ndarray, T: Queues | None) -> None:
     """The event that opens is scored against the newest forecast that is `lead` old, or else the oldest."""
     if T is None:
@@ -110,7 +110,7 @@ def meet(s: Record, M: ndarray, T: Queues | None) -> None:
         kinds.meet(M[0], row, s.n)
 
 
-@jit_lean
+@jit_inner
 def pass_time(s: Record, M: ndarray, T: Queues | None) -> None:
     """Before a message is taken: what ended before its time has its outcome."""
     if T is None:
@@ -128,7 +128,7 @@ def pass_time(s: Record, M: ndarray, T: Queues | None) -> None:
         s.asked_learned += 1
 
 
-@jit_lean
+@jit_inner
 def settle(s: Record, M: ndarray, T: Queues | None) -> None:
     if T is None:
         return
@@ -137,7 +137,7 @@ def settle(s: Record, M: ndarray, T: Queues | None) -> None:
         s.asked_first += 1
 
 
-@jit_lean
+@jit_inner
 def close(s: Record) -> None:
     """What a close cuts off has no outcome."""
     s.asked_due[:] = s.asked_learned = s.asked_first = s.asked_end

@@ -13,7 +13,7 @@ import numpy as np
 
 from mtdg_stream.config import Timing
 from mtdg_stream.errors import FitError
-from mtdg_stream.jit import Record, fields, jit_lean
+from mtdg_stream.jit import Record, fields, jit_inner
 from mtdg_stream.model import gmm
 from mtdg_stream.model.kinds import RING, Corrector, Day, Kind
 from mtdg_stream.model.linear import FLOOR, Model
@@ -51,23 +51,23 @@ MARKET = (
 BOOK = np.dtype(fields(("f4", SHAPE), "weights") + fields(("f4", INPUTS), "inputs met settled") + MARKET)
 
 
-@jit_lean
+@jit_inner
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for i in range(INPUTS):
         target[i] = source[i]
 
 
-@jit_lean
+@jit_inner
 def _sign(x: float) -> float:
     return 1.0 * (x > 0) - 1.0 * (x < 0)
 
 
-@jit_lean
+@jit_inner
 def _clip(x: float) -> float:
     return min(max(x, -3.0), 3.0)
 
 
-@jit_lean
+@jit_inner
 def take_quote(b: Record, s: Record, bid: int, ask: int, bid_size: float, ask_size: float) -> bool:
     """Whether the quote changed anything. A size of NaN or 0 leaves the known one standing."""
     was_crossed, b.is_crossed = b.is_crossed, not 0 < bid < ask
@@ -98,7 +98,7 @@ def take_quote(b: Record, s: Record, bid: int, ask: int, bid_size: float, ask_si
     return True
 
 
-@jit_lean
+@jit_inner
 def settle(b: Record, state: int) -> None:
     """Learn from the open event, now that its state is known."""
     _copy(b.met, b.settled)
@@ -107,7 +107,7 @@ def settle(b: Record, state: int) -> None:
     average(b, state)
 
 
-@jit_lean
+@jit_inner
 def average(b: Record, state: int) -> None:
     sign, moved = 1.0 if state > 1 else -1.0, 1.0 * (state in (0, 3))
     for k in range(len(_SPANS)):
@@ -115,7 +115,7 @@ def average(b: Record, state: int) -> None:
             b.averages[k, j] += (value - b.averages[k, j]) / _SPANS[k]
 
 
-@jit_lean
+@jit_inner
 def take_fill(b: Record, s: Record, size: float, opens: bool) -> bool:
     if opens:
         _open_event(b, s)
@@ -127,7 +127,7 @@ def take_fill(b: Record, s: Record, size: float, opens: bool) -> bool:
     return True
 
 
-@jit_lean
+@jit_inner
 def _open_event(b: Record, s: Record) -> None:
     """Bring the slow averages up to date, and set the inputs that stay the same until the next event."""
     x, sign = b.inputs, s.sign
@@ -164,7 +164,7 @@ def _open_event(b: Record, s: Record) -> None:
         x[mean + 2] = 2 * (b.averages[lag, 2] - b.averages[3, 2]) if lag < 3 else b.averages[3, 2]
 
 
-@jit_lean
+@jit_inner
 def _read_book(b: Record, s: Record, moved: bool) -> None:
     """Set the inputs that quotes change."""
     x, sign, hit = b.inputs, s.sign, int(s.sign > 0)
@@ -203,13 +203,13 @@ def _read_book(b: Record, s: Record, moved: bool) -> None:
         x[at + AT_OTHER_TRADE] = b.price[side] == traded_there
 
 
-@jit_lean
+@jit_inner
 def correct(b: Record, s: Record, linear: tuple[float, ...], state: int) -> tuple[float, ...]:
     look(b, s, linear, state)
     return predict(b, False)
 
 
-@jit_lean
+@jit_inner
 def look(b: Record, s: Record, linear: tuple[float, ...], state: int) -> None:
     x = b.inputs
     for j in range(4):
@@ -218,7 +218,7 @@ def look(b: Record, s: Record, linear: tuple[float, ...], state: int) -> None:
     _read_book(b, s, state in (0, 3))
 
 
-@jit_lean
+@jit_inner
 def predict(b: Record, is_wide: bool) -> tuple[float, ...]:
     p0, p1, p2, p3 = forward(b.weights, b.inputs, b.hidden, is_wide)
     if b.sign < 0:
@@ -227,7 +227,7 @@ def predict(b: Record, is_wide: bool) -> tuple[float, ...]:
     return FLOOR + room * p0, FLOOR + room * p1, FLOOR + room * p2, FLOOR + room * p3
 
 
-@jit_lean
+@jit_inner
 def close(b: Record, forget_prices: bool) -> None:
     b.inputs[:], b.sign = 0, 0
     if forget_prices:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mtdg_stream.config import MAX_WITHIN, Timing
 from mtdg_stream.errors import FitError
-from mtdg_stream.jit import Record, fields, jit_lean
+from mtdg_stream.jit import Record, fields, jit_inner
 from mtdg_stream.model import book, network, within
 from mtdg_stream.model.book import HAS_MOVED, LINEAR, ONE
 from mtdg_stream.model.kinds import NOTE, SLOTS, Corrector, Day
@@ -51,7 +51,7 @@ TIMED = np.dtype(
 )
 
 
-@jit_lean
+@jit_inner
 def _pass_time(b: Record, ts: int) -> None:
     if ts > b.counted_ts:
         for k in range(len(_SPANS)):
@@ -63,13 +63,13 @@ def _pass_time(b: Record, ts: int) -> None:
         b.counted_ts = ts
 
 
-@jit_lean
+@jit_inner
 def _count(b: Record, what: int, amount: float) -> None:
     for k in range(len(_SPANS)):
         b.counts[what, k] += amount
 
 
-@jit_lean
+@jit_inner
 def take_quote(b: Record, s: Record, bid: int, ask: int, bid_size: float, ask_size: float) -> bool:
     prices, sizes = (b.price[0], b.price[1]), (b.size[0], b.size[1])
     if not book.take_quote(b, s, bid, ask, bid_size, ask_size):
@@ -85,7 +85,7 @@ def take_quote(b: Record, s: Record, bid: int, ask: int, bid_size: float, ask_si
     return True
 
 
-@jit_lean
+@jit_inner
 def take_fill(b: Record, s: Record, size: float, opens: bool) -> bool:
     _pass_time(b, s.ts)
     b.recent_volume += size if size > 0 else 0.0
@@ -95,18 +95,18 @@ def take_fill(b: Record, s: Record, size: float, opens: bool) -> bool:
     return book.take_fill(b, s, size, opens)
 
 
-@jit_lean
+@jit_inner
 def _log(value: float) -> float:
     return math.log(np.float32(value))
 
 
-@jit_lean
+@jit_inner
 def _age(nanoseconds: int) -> float:
     """0 at 30 ms."""
     return min(_log((nanoseconds + 3e5) / 3e7) / 3, 3.0)
 
 
-@jit_lean
+@jit_inner
 def correct(b: Record, s: Record, linear: tuple[float, ...], state: int) -> tuple[float, ...]:
     book.look(b, s, linear, state)
     _pass_time(b, s.ts)
@@ -129,26 +129,26 @@ def correct(b: Record, s: Record, linear: tuple[float, ...], state: int) -> tupl
     return book.predict(b, b.has_lead != 0)
 
 
-@jit_lean
+@jit_inner
 def note(b: Record, row: Record) -> None:
     for i in range(NOTE):
         row.note[i] = np.int8(np.rint(min(max(b.inputs[i] * np.float32(1 / _STEP), np.float32(-127)), np.float32(127))))
 
 
-@jit_lean
+@jit_inner
 def _recall(b: Record, noted: np.ndarray) -> None:
     for i in range(NOTE):
         b.recalled[i] = noted[i] * np.float32(_STEP)
 
 
-@jit_lean
+@jit_inner
 def meet(b: Record, row: Record, n: int) -> None:
     b.noted_sign, b.met_back = row.sign, n - row.n
     for i in range(NOTE):
         b.met_note[i] = row.note[i]
 
 
-@jit_lean
+@jit_inner
 def _keep(b: Record, slot: int, noted: np.ndarray, kind: int, back: int) -> None:
     at = slot * _SAMPLE
     for i in range(NOTE):
@@ -157,7 +157,7 @@ def _keep(b: Record, slot: int, noted: np.ndarray, kind: int, back: int) -> None
     b.settled[at + BACK], b.settled[at + BACK + 1] = (back + 1) & 127, (back + 1) >> 7 & 127
 
 
-@jit_lean
+@jit_inner
 def settle(b: Record, state: int) -> None:
     b.settled[:] = 0
     if b.noted_sign:
@@ -168,7 +168,7 @@ def settle(b: Record, state: int) -> None:
     book.average(b, state)
 
 
-@jit_lean
+@jit_inner
 def look_within(b: Record, probs: Record) -> None:
     if b.sign:
         within.forward(b.within_weights, b.inputs, b.units, b.spans)
@@ -183,20 +183,20 @@ def look_within(b: Record, probs: Record) -> None:
             probs[k, 0], probs[k, 1], probs[k, 2] = b.frequencies[k, 0], b.frequencies[k, 1], b.frequencies[k, 1]
 
 
-@jit_lean
+@jit_inner
 def learn_within(b: Record, row: Record) -> None:
     _recall(b, row.note)
     within.learn(b.within_weights, b.recalled, b.units, row.outcomes, b.shares[: b.spans], within.ONLINE_RATE, 0.0)
 
 
-@jit_lean
+@jit_inner
 def keep_within(b: Record, row: Record, slot: int, n: int) -> None:
     _keep(b, 1 + slot, row.note, _REVISION if row.revision else _FIRST, n - row.n)
     for k in range(MAX_WITHIN):
         b.settled[(1 + slot) * _SAMPLE + OUTCOMES + k] = row.outcomes[k]
 
 
-@jit_lean
+@jit_inner
 def close(b: Record, forget_prices: bool) -> None:
     book.close(b, forget_prices)
     b.mid *= not forget_prices

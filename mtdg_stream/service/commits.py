@@ -10,9 +10,9 @@ from mtdg_stream.service.seams import Changes, Source, Store
 from mtdg_stream.service.worker import Worker
 from mtdg_stream.tasks import Watermark
 
-#: A commit waits this long for company. But a broker stops sending once its window awaits confirmation, so it
+#: A commit waits for company. But a broker stops sending once its window awaits confirmation, so it
 #: comes sooner when half as many messages are open as ever were lately, and at least half of Mosquitto's default.
-INTERVAL, RECEIPTS, _FADING = 0.05, 10, 0.99
+RECEIPTS, _FADING = 10, 0.99
 Receipts = dict[Source, list[object]]
 
 
@@ -46,7 +46,7 @@ class Commits:
         while True:
             await self._has_work.wait()
             with suppress(TimeoutError):
-                async with asyncio.timeout(INTERVAL):
+                async with asyncio.timeout(self._store.interval):
                     await self._is_urgent.wait()
             await self.commit()
 
@@ -65,11 +65,11 @@ class Commits:
         self._begun += 1
         delivered, is_open = self._outbox.trim(), self._open
         changes = Changes(
-            [worker.changes() for worker in self._workers],
+            [worker.changes() for worker in self._workers if not worker.is_gone],
             self._outbox.to_store(after=self._stored),
             delivered if delivered >= self._left_over else 0,
         )
-        self._in_progress = (asyncio.wrap_future(self._thread.submit(self._store.commit, changes)), self._receipts)
+        self._in_progress = (asyncio.wrap_future(self._thread.submit(self._store.prepare(changes))), self._receipts)
         self._workers, self._receipts, self._open, self._stored = {}, defaultdict(list), 0, self._outbox.sent
         await self._finish()
         self._enough = max(RECEIPTS, int(self._enough * _FADING), (is_open + self._open) // 2)

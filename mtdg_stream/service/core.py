@@ -2,7 +2,7 @@
 
 import asyncio
 import gc
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from functools import partial
 
@@ -14,8 +14,9 @@ from mtdg_stream.service.monitor import Monitor
 from mtdg_stream.service.outbox import Outbox
 from mtdg_stream.service.refits import Refits
 from mtdg_stream.service.router import OUTBOX, Router
-from mtdg_stream.service.seams import Sink, Source, Store
+from mtdg_stream.service.seams import Sink, Source, Store, StoredSymbol
 from mtdg_stream.service.symbols import Symbols
+from mtdg_stream.service.worker import Worker
 from mtdg_stream.tasks import background
 
 _GOODBYE_SECONDS = 3
@@ -44,12 +45,7 @@ class Service:
             for process in self._processes:
                 stack.enter_context(closing(process)).start()
             for worker in self.symbols.values():
-                forecast = worker.engine.forecast
-                self.outbox.publish("model", worker.symbol, worker.served.document if worker.served else b"")
-                self.outbox.publish("forecast", worker.symbol, encode_lines([forecast] if forecast else []))
-                self.refits.request(worker)
-                if worker.is_unsaved:
-                    self._commits.changed(worker)
+                self._announce(worker)
                 await self.outbox.drain(OUTBOX)
 
             # The sources open last, but must close after the last commit, which still confirms through them.
@@ -65,6 +61,42 @@ class Service:
             gc.freeze()  # or a full collection would walk the libraries' objects in the middle of the feed
             stack.callback(gc.unfreeze)
             yield
+
+    def _announce(self, worker: Worker) -> None:
+        forecast = worker.engine.forecast
+        self.outbox.publish("model", worker.symbol, worker.served.document if worker.served else b"")
+        self.outbox.publish("forecast", worker.symbol, encode_lines([forecast] if forecast else []))
+        self.router.take_over(worker)
+        self.refits.request(worker)
+        if worker.is_unsaved:
+            self._commits.changed(worker)
+
+    # As a Host
+
+    @property
+    def is_taking(self) -> bool:
+        return self.router.is_taking
+
+    def take_over(self, stored: Iterable[StoredSymbol], expected: Iterable[str], stopped: Mapping[str, str]) -> None:
+        before = set(self.symbols)
+        self.symbols.stopped.update(stopped)
+        for one in stored:
+            self.symbols.restore(one)
+        self.symbols.add_expected(expected)
+        for symbol in self.symbols.keys() - before:
+            self.monitor.take_over(self.symbols[symbol])
+            self._announce(self.symbols[symbol])
+
+    def let_go(self, symbols: Iterable[str]) -> None:
+        for symbol in symbols:
+            self.symbols.stopped.pop(symbol, None)
+            if worker := self.symbols.pop(symbol, None):
+                worker.is_gone = True
+                self.router.let_go(worker)
+                self.monitor.let_go(symbol)
+
+    async def flush(self) -> None:
+        await self._commits.flush()
 
     async def finish(self) -> None:
         """Wait until all that has been taken is forecast and delivered."""

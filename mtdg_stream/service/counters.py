@@ -41,6 +41,8 @@ class Counters:
         #: Since the monitor last took them: how many by symbol, and the last refusal's cause.
         self.new_refusals: dict[str | None, tuple[int, str]] = {}
         self.new_losses: Counter[str] = Counter()
+        #: Those of a partitioned feed that this service has, each with its lag in seconds.
+        self.partitions: dict[int, float] = {}
         self.latency = Histogram(25e-6, 50e-6, 1e-4, 25e-5, 1e-3, 0.01, 0.1, 1, 10)
         self.fit_seconds = Histogram(0.1, 0.25, 0.5, 1, 2, 5, 15, 60, 600)
         self.started = time.time()

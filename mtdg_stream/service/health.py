@@ -72,6 +72,9 @@ class Health:
         self._counters.new_losses[worker.symbol] += more["missing"]
         self._taken += more["messages"]
 
+    def forget(self, symbol: str) -> None:
+        self._of_symbols.pop(symbol, None)
+
     def _weigh(self, symbol: str | None, good: int, bad: int, cause: str) -> None:
         if bad or (good and symbol in self._refusals):
             refusals, now = self._refusals.setdefault(symbol, _Refusals()), time.monotonic()
@@ -125,7 +128,7 @@ class Health:
                 yield from self._of_the_clock(worker, now)
         yield from ((symbol, "stopped", reason) for symbol, reason in self._symbols.stopped.items())
         markets = [own for _, own in self._config.by_market] or [self._config]
-        is_due = not self._symbols and now - self._started > self._silence
+        is_due = not self._symbols and not counters.partitions and now - self._started > self._silence
         if is_due and any(self._is_open(own.labelling, self._silence, now, 0) for own in markets):
             yield None, "silent", "no symbol has ever been heard"
 

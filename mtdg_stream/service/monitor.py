@@ -78,6 +78,14 @@ class Monitor:
             self.publish_status()
             await asyncio.sleep(ROUND_SECONDS)
 
+    def take_over(self, worker: Worker) -> None:
+        self.watches[worker.symbol] = Watch(worker.engine.counters())
+
+    def let_go(self, symbol: str) -> None:
+        self.watches.pop(symbol, None)
+        self._serving.pop(symbol, None)
+        self.health.forget(symbol)
+
     async def close_days(self) -> None:
         while True:
             await asyncio.sleep(ROUND_SECONDS)
@@ -86,6 +94,8 @@ class Monitor:
     async def make_round(self) -> None:
         self._counters.flush_log()
         for k, worker in enumerate(list(self._symbols.values())):
+            if worker.is_gone:
+                continue
             engine = worker.engine
             watch = self.watches.get(worker.symbol) or self.watches.setdefault(
                 worker.symbol, Watch(dict.fromkeys(self.totals, 0))
@@ -159,6 +169,7 @@ class Monitor:
             list(self.health.alarms.values()),
             process=self._process,
             serving=list(islice(self._serving, self._turn, self._turn + _SERVING)),
+            partitions=dict(counters.partitions),
         )
 
     def publish_status(self) -> None:

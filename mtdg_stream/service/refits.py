@@ -43,7 +43,8 @@ class Refits:
             worker, forecasts = await self._queue.get(), list[Forecast]()
             engine, job, started = worker.engine, worker.engine.fit_job(), time.perf_counter()
             try:
-                forecasts = worker.swap(job, await _fit(process, job, worker.symbol))
+                model = None if worker.is_gone else await _fit(process, job, worker.symbol)
+                forecasts = worker.swap(job, model) if model else []
             except FitError as error:
                 engine.give_up(job)
                 worker.fit_failure = str(error)
@@ -52,11 +53,11 @@ class Refits:
                 if isinstance(error, ProcessDied):
                     asyncio.get_running_loop().call_later(RETRY_SECONDS, self._retry, worker)
             else:
-                assert worker.served
-                self._counters.counts["swaps"] += 1
-                self._counters.fit_seconds.observe(time.perf_counter() - started)
-                self._outbox.publish("model", engine.symbol, worker.served.document)
-                log.info("%s: %s serves from event %d", engine.symbol, engine.model_id, engine.n)
+                if worker.served and not worker.is_gone:
+                    self._counters.counts["swaps"] += 1
+                    self._counters.fit_seconds.observe(time.perf_counter() - started)
+                    self._outbox.publish("model", engine.symbol, worker.served.document)
+                    log.info("%s: %s serves from event %d", engine.symbol, engine.model_id, engine.n)
             del self.pending[worker]
             go_on(worker, forecasts)
             self._queue.task_done()

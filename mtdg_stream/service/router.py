@@ -46,11 +46,9 @@ class Router:
         self._symbols, self._counters, self._clock = symbols, symbols.counters, symbols.clock
         self._sources, self._outbox, self._commits, self._refits = sources, outbox, commits, refits
         self._conflates, self._room = conflate, CONFLATING_OUTBOX if conflate else OUTBOX
-        self._ready = {worker: None for worker in symbols.values() if worker.backlog}  # those that await their turn
+        self._ready = dict[Worker, None]()  # those that await their turn
         self._has_ready = asyncio.Event()
-        self.backlog_bytes = self._behind_fits = sum(
-            _size(b.messages) for worker in self._ready for b in worker.backlog
-        )
+        self.backlog_bytes = self._behind_fits = 0
         self.is_taking, self._is_paused = True, False
         self._behind_at = self._clock()  # when the feed last showed that it had yet to reach a close
 
@@ -132,10 +130,23 @@ class Router:
 
     def go_on(self, worker: Worker, forecasts: list[Forecast]) -> None:
         """After a swap, a close or a wait."""
+        if worker.is_gone:
+            return
         if forecasts:
             self._publish(worker, forecasts)
         self._advance(worker, self._clock())
         self._commits.changed(worker)
+        self._regulate()
+
+    def take_over(self, worker: Worker) -> None:
+        """A symbol from a store."""
+        if worker.backlog:
+            self.backlog_bytes += (size := sum(_size(batch.messages) for batch in worker.backlog))
+            self._behind_fits += size
+            self._queue(worker)
+
+    def let_go(self, worker: Worker) -> None:
+        self.backlog_bytes -= sum(_size(batch.messages) for batch in worker.backlog)
         self._regulate()
 
     async def run(self) -> None:

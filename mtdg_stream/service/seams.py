@@ -1,6 +1,6 @@
 """All that the core knows of the world: where messages come from, where forecasts go, and what keeps the state."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol, TypeVar
@@ -120,14 +120,35 @@ class Changes(NamedTuple):
 class Store(Protocol):
     """One thread at a time uses it."""
 
+    #: Seconds for which a commit waits for company.
+    interval: float
+
     def load(self, restore: Callable[[StoredSymbol], None], stop: Callable[[str, str], None]) -> None:
         """Hand over each symbol, or name it to `stop` with the reason if its labelling rules have changed.
         A ValueError or TypeError from `restore` means that the store is damaged."""
 
     def undelivered(self) -> Iterable[Publication]: ...
 
-    def commit(self, changes: Changes) -> None:
-        """All of the changes or none, durable when this returns."""
+    def prepare(self, changes: Changes) -> Callable[[], None]:
+        """Called on the event loop, at the moment of the changes. The result runs in a thread, and makes all of
+        them durable or none."""
+
+
+class Host(Protocol):
+    """The service, to a Store whose symbols come and go while it runs."""
+
+    @property
+    def is_taking(self) -> bool: ...
+
+    def take_over(
+        self, stored: Iterable[StoredSymbol], expected: Iterable[str], stopped: Mapping[str, str]
+    ) -> None: ...
+
+    def let_go(self, symbols: Iterable[str]) -> None:
+        """What they have not committed is dropped."""
+
+    async def flush(self) -> None:
+        """Commit now."""
 
 
 class Notebook(Protocol):

@@ -1,6 +1,6 @@
 """The symbols that a service has, and which it admits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 from mtdg_stream.config import Config
@@ -26,6 +26,8 @@ class Symbols(dict[str, Worker]):
             )
         #: The symbols that may not be served, with the reason and its remedy.
         self.stopped: dict[str, str] = {}
+        #: Engines that have run over the history of symbols that may turn out to have no state.
+        self.pasts: dict[str, Engine] = {}
         self._expected = (*config.serving.symbols, *expected)
         for symbol in self._expected:
             if fault := symbol_fault(symbol):
@@ -45,6 +47,8 @@ class Symbols(dict[str, Worker]):
             worker.adopt(model)
         elif settings.model_file or settings.refit == "never":
             self.counters.warn("model", symbol, "it has no model file, so it starts with the warm-up")
+        if past := self.pasts.get(symbol):
+            worker.start_from(past, resume_day=self.clock() < past.close)
         self[symbol] = worker
         return worker
 
@@ -64,8 +68,8 @@ class Symbols(dict[str, Worker]):
     def stop(self, symbol: str, reason: str) -> None:
         self.stopped[symbol] = reason
 
-    def add_expected(self) -> None:
-        for symbol in self._expected:
+    def add_expected(self, symbols: Iterable[str] | None = None) -> None:
+        for symbol in self._expected if symbols is None else symbols:
             if symbol not in self and symbol not in self.stopped:
                 self.add(symbol)
 

@@ -57,6 +57,7 @@ class Worker:
         self.is_live, self.heard_at, self.last_sent = False, now, 0  # that is the time in the last message
         self.fit_failure, self.swapped_at = "", 0.0
         self.served: Served | None = None
+        self.is_gone = False  # to another service
         self.is_unsaved = False  # whether the start has changed it
         self.swaps: deque[int] = deque(maxlen=30)  # first events, for the live page
         self._waits_for_fits, self._records = waits_for_fits, records
@@ -164,6 +165,7 @@ class Worker:
 
     def start_from(self, history: Engine, resume_day: bool) -> None:
         self.engine.start_from(history, resume_day)
+        self.is_unsaved = True
         self._closed, self._day_end, self.is_live = list(self.engine.window), self.engine.end, resume_day
 
     def changes(self) -> SymbolChanges:

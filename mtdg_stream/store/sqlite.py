@@ -6,6 +6,7 @@ import sqlite3
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import TypeVar
@@ -28,6 +29,8 @@ T = TypeVar("T")
 
 
 class SqliteStore(Folder):
+    interval = 0.05
+
     def __init__(self, config: Config, *, is_temporary: bool = False) -> None:
         """A temporary one has no folder."""
         super().__init__(state_folder(config.storage))
@@ -111,6 +114,9 @@ class SqliteStore(Folder):
         with self.reported():
             for (blob,) in self._db.execute("SELECT messages FROM outbox ORDER BY rowid").fetchall():
                 yield from msgspec.msgpack.decode(blob, type=list[Publication])
+
+    def prepare(self, changes: Changes) -> Callable[[], None]:
+        return partial(self.commit, changes)
 
     def commit(self, changes: Changes) -> None:
         with self.reported(), self._turn:

@@ -13,6 +13,7 @@ from mtdg_stream.text import encoding_of
 from mtdg_stream.transport.spellings import as_message
 
 MAX_PAYLOAD, MAX_NESTING = 4 << 20, 16
+_ARRAY, _LEAST_LINE = 1000, 250
 
 _decode = msgspec.json.Decoder(Message | list[Message]).decode
 _exact = msgspec.json.Decoder(float_hook=Decimal)  # a float would round a time in seconds to 200 ns
@@ -66,3 +67,11 @@ def _salvage(payload: bytes, refuse: Refuse) -> list[Message]:
         except InputError as error:
             refuse("invalid", str(error))
     return messages
+
+
+def arrays(lines: bytes) -> list[bytes]:
+    """Lines of forecasts, as the payloads of `batch`."""
+    if len(lines) < _ARRAY * _LEAST_LINE or lines.count(b"\n") <= _ARRAY:
+        return [b"[%s]" % memoryview(lines.replace(b"\n", b","))[:-1]]
+    texts = lines.splitlines()
+    return [b"[%s]" % b",".join(texts[k : k + _ARRAY]) for k in range(0, len(texts), _ARRAY)]

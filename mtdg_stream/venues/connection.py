@@ -5,7 +5,7 @@ import logging
 import re
 import time
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import AbstractAsyncContextManager, suppress
 from email.utils import parsedate_to_datetime
 from importlib import import_module
@@ -159,7 +159,7 @@ class VenueSource:
                 await self._read(url, name, stream)
 
 
-def venue_sources(settings: Feeds, counters: Counters) -> Iterator[VenueSource]:
+def venue_sources(settings: Feeds, counters: Counters, only: Collection[str] | None = None) -> Iterator[VenueSource]:
     taken, gates = set[str](), defaultdict[str, Gate](Gate)
     for text in dict.fromkeys(feed for feed in settings.feeds if feed != "-"):
         feed, _, names = text.partition(":")
@@ -169,5 +169,6 @@ def venue_sources(settings: Feeds, counters: Counters) -> Iterator[VenueSource]:
         if twice := [symbol for symbol in symbols if symbol in taken]:
             raise InputError(f"feed: {twice[0]} comes twice; spot and futures need an instance and a prefix each")
         taken.update(symbols)
+        symbols = [symbol for symbol in symbols if only is None or symbol in only]
         for start in range(0, len(symbols), _MOST_SYMBOLS):
             yield VenueSource(feed, symbols[start : start + _MOST_SYMBOLS], settings, counters, gates[feed])

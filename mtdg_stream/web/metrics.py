@@ -46,10 +46,11 @@ class Metrics(Collector):
         ]
         self._queues = {"feed": service.router.backlog_bytes, "forecasts": service.outbox.size}
         self._connected = monitor.is_online
+        self._workers = dict(service.symbols)
         self._service, self._watches = service, list(monitor.watches.items())
 
     def collect(self) -> Iterator[Metric]:
-        status, monitor, workers = self._status, self._service.monitor, self._service.symbols
+        status, monitor, workers = self._status, self._service.monitor, self._workers
         yield from self._histograms
         for name, value in status.counters.items():
             yield CounterMetricFamily(f"mtdg_{name}", f"The status counter {name}", value)
@@ -58,6 +59,8 @@ class Metrics(Collector):
         yield _family(GaugeMetricFamily, "queue_depth_bytes", "What waits in each queue", "queue", self._queues)
         yield GaugeMetricFamily("mtdg_fits_pending", "Refits queued or running", status.fits_pending)
         yield GaugeMetricFamily("mtdg_broker_connected", "1 while the broker is connected", self._connected)
+        lags = {str(number): lag for number, lag in status.partitions.items()}
+        yield _family(GaugeMetricFamily, "partition_lag_seconds", "Of this worker's partitions", "partition", lags)
         alarm = GaugeMetricFamily("mtdg_alarm", "1 for each alarm that stands", labels=["symbol", "kind"])
         for standing in status.alarms:
             alarm.add_metric([standing.symbol or "", standing.kind], 1)

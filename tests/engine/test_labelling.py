@@ -7,7 +7,7 @@ import pytest
 from support import T0
 
 from mtdg_stream import Forecaster, InputError, Quote, Trade
-from mtdg_stream.config import DAY, SECOND
+from mtdg_stream.config import DAY, SECOND, Labelling
 from mtdg_stream.engine.days import Calendar
 
 
@@ -116,7 +116,7 @@ def test_7_overnight_hours_and_daylight_saving(hours, moment, day, opens, closes
     def ns(text):
         return int(datetime.fromisoformat(text).timestamp()) * SECOND
 
-    session = Calendar(hours, "America/New_York").session(ns(moment))
+    session = Calendar(Labelling(hours=hours, tz="America/New_York")).session(ns(moment))
     assert (session.day.isoformat(), session.open, session.close) == (day, ns(opens), ns(closes))
 
 

@@ -123,7 +123,7 @@ def test_a_model_file_gives_the_model_back_or_names_its_fault(tmp_path):
     assert Model.load(path).to_document() == model.to_document()
     document = json.loads(path.read_text())
     for change, cause in [
-        ({"version": 2}, "newer than 1: upgrade"),
+        ({"version": 3}, "newer than 2: upgrade"),
         ({"format": "other"}, "not a model file"),
         ({"parameters": {"eta": [0.25] * 4}}, "lacks the key 'A'"),
         ({"parameters": {"eta": [0.5] * 4, "A": model.A.tolist()}}, "do not sum to 1"),

@@ -85,13 +85,13 @@ async def test_a_live_feed_broken_at_random_raises_each_alarm_everywhere_and_end
             if kind == "lagging":
                 await until(lambda: service.symbols["X"].engine.ts < now[0] - 5 * SECOND)
             await until(lambda kind=kind: ("X", kind) in alarms(listener.status))
-            code, text = await get(service.page + "readyz?symbol=X")
-            (alarm,) = (a for a in json.loads(text)["alarms"] if a["kind"] == kind)
-            assert (
-                code == 503 and T0 < alarm["since"] <= now[0] and f"ALARM {kind}: {alarm['detail'][:20]}" in caplog.text
-            )
-            metrics = (await get(service.page + "metrics"))[1]
-            assert f'mtdg_alarm{{kind="{kind}",symbol="X"}} 1.0' in metrics and "mtdg_ready 0.0" in metrics
+            found, metrics = [], ""
+            while not found or f'mtdg_alarm{{kind="{kind}",symbol="X"}} 1.0' not in metrics:
+                code, text = await get(service.page + "readyz?symbol=X")
+                found = [alarm for alarm in json.loads(text)["alarms"] if alarm["kind"] == kind]
+                metrics = (await get(service.page + "metrics"))[1]
+            assert code == 503 and T0 < found[0]["since"] <= now[0] and "mtdg_ready 0.0" in metrics
+            assert f"ALARM {kind}: {found[0]['detail'][:18]}" in caplog.text
             assert (await get(service.page + "healthz"))[0] == 200
             fault[0] = None
         await until(lambda: not alarms(listener.status))

@@ -3,15 +3,15 @@
 import asyncio
 import logging
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
 import msgspec
 
-from mtdg_stream.config import Broker, load_config
+from mtdg_stream.config import Broker
 from mtdg_stream.errors import MtdgError
 from mtdg_stream.messages import BAD_JSON, Forecast, Status
-from mtdg_stream.transport.mqtt.access import Access, access_to
+from mtdg_stream.transport.mqtt.access import Access
 from mtdg_stream.transport.mqtt.link import Receipt
 from mtdg_stream.transport.mqtt.session import Session
 from mtdg_stream.transport.mqtt.topics import filters
@@ -101,15 +101,3 @@ class Subscription:
                 if now - turned > _TURN_SECONDS:  # a consumer that never awaits would keep the session from running
                     await asyncio.sleep(0)
                     turned = now
-
-
-async def subscribe(*symbols: str, broker: str | None = None, **settings: object) -> AsyncGenerator[Forecast, None]:
-    """The forecasts for `symbols`, or for all, starting with those that stand. Reconnects by itself.
-
-    Keywords are settings such as `prefix` and `ca_file`, over those in the environment. docs/python.md has
-    an example. Raises MtdgError if the first connection fails, and logs a warning if forecasts were lost.
-    """
-    given = load_config(None, broker=broker, symbols=symbols or None, **settings).broker
-    async with Subscription(given, access_to(given)).open() as forecasts:
-        async for forecast in forecasts:
-            yield forecast

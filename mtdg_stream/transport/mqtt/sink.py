@@ -14,15 +14,7 @@ from mtdg_stream.transport.mqtt.lookout import Lookout
 from mtdg_stream.transport.mqtt.sending import TOO_LARGE
 from mtdg_stream.transport.mqtt.session import Session
 from mtdg_stream.transport.mqtt.topics import status_topic, symbol_of, topic
-
-_ARRAY, _LEAST_LINE = 1000, 250
-
-
-def _arrays(lines: bytes) -> list[bytes]:
-    if len(lines) < _ARRAY * _LEAST_LINE or lines.count(b"\n") <= _ARRAY:
-        return [b"[%s]" % memoryview(lines.replace(b"\n", b","))[:-1]]
-    texts = lines.splitlines()
-    return [b"[%s]" % b",".join(texts[k : k + _ARRAY]) for k in range(0, len(texts), _ARRAY)]
+from mtdg_stream.transport.payloads import arrays
 
 
 class MqttSink:
@@ -47,7 +39,7 @@ class MqttSink:
     def send(self, publication: Publication) -> None:
         lines = publication.lines
         if publication.kind == "forecast" and (name := self._forecast_topics.get(publication.symbol)) and lines:
-            for text in _arrays(lines) if self._batch else lines.splitlines():
+            for text in arrays(lines) if self._batch else lines.splitlines():
                 self._session.publish(name, text, True)
             self._standing[name], self._lookout.to_check[name] = text, None
         elif publication.kind == "status":

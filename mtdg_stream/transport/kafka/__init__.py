@@ -1,0 +1,1 @@
+"""Kafka as a Source, a Sink and a Store, and its clients. Needs the kafka extra."""
