@@ -17,7 +17,7 @@ from confluent_kafka import Message as Fetched
 from mtdg_stream.config import Config, as_keys
 from mtdg_stream.errors import InputError, MtdgError
 from mtdg_stream.messages import Message, symbol_fault
-from mtdg_stream.service.counters import Counters
+from mtdg_stream.service.counters import Counters, Refuse
 from mtdg_stream.service.rules import difference
 from mtdg_stream.service.seams import Changes, Fault, Host, Publication, Source, StoredSymbol, Take
 from mtdg_stream.tasks import background
@@ -95,6 +95,7 @@ class KafkaEnds:
 
     async def take(self, fetched: list[Fetched]) -> None:
         batches: dict[str, list[Message]] = {}
+        routes: dict[tuple[bytes | None, Partition], tuple[int, Refuse, list[Message]]] = {}
         for record in fetched if self.host.is_taking else ():
             partition = self.partitions.get(record.partition())
             if error := record.error():
@@ -104,12 +105,13 @@ class KafkaEnds:
                     partition.behind_since = None
             elif partition and (offset := record.offset()) >= partition.offset:
                 partition.offset, partition.behind_since = offset + 1, record.timestamp()[1] / 1000
-                symbol = (record.key() or b"").decode(errors="replace")
-                if self._homes.get(symbol) is not partition and not self._settle(symbol, partition):
-                    continue
-                if (known := partition.checkpoints.get(symbol)) is None or offset >= known.offset:
-                    messages = payloads.decode(record.value() or b"", partial(self._counters.refuse, symbol))
-                    batches.setdefault(symbol, []).extend(messages)
+                if (route := routes.get(key := (record.key(), partition))) is None:
+                    if not self._settle(symbol := (key[0] or b"").decode(errors="replace"), partition):
+                        continue
+                    start = known.offset if (known := partition.checkpoints.get(symbol)) else 0
+                    route = routes[key] = start, partial(self._counters.refuse, symbol), batches.setdefault(symbol, [])
+                if offset >= route[0]:
+                    route[2].extend(payloads.decode(record.value() or b"", route[1]))
         for symbol, messages in batches.items():
             self._take(symbol, messages, None)
 
