@@ -54,7 +54,10 @@ OF_THE_SERVICE = {
     "exchange": Condition("the exchange's feed is down", "check the network, the proxy and the address"),
     "barred": Condition(
         "the exchange does not serve this region, and is not tried again",
-        'in the United States, set binance_url = "wss://stream.binance.us:9443", which has spot only',
+        'use a venue that does, such as coinbase in the United States, or binance_url = "wss://stream.binance.us:9443"',
+    ),
+    "rejected": Condition(
+        "the exchange has refused a login or a subscription", "check the symbols, and the key if any"
     ),
     "denied": Condition("the broker does not let messages through", "correct its ACL, or raise its packet cap"),
     "backlog": Condition(

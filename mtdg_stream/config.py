@@ -203,6 +203,11 @@ class Feeds(Section, frozen=True):
     # Each address makes a --feed of that name, which the module in venues/ named by its first word serves.
     binance_url: str = "wss://stream.binance.com:9443"
     binance_futures_url: str = "wss://fstream.binance.com"
+    coinbase_url: str = "wss://ws-feed.exchange.coinbase.com"
+    bybit_url: str = "wss://stream.bybit.com/v5/public/linear"
+    bybit_spot_url: str = "wss://stream.bybit.com/v5/public/spot"
+    okx_url: str = "wss://ws.okx.com:8443/ws/v5/public"
+    databento_url: str = ""  # the dataset's own gateway
 
 
 def below_the_hold(settings: Forecasting, hold: Duration) -> list[str]:

@@ -150,7 +150,7 @@ class _SymbolRun:
 
         window = self._window
         summary = summarise(self._tape, self._walks[BASELINE].engine, self._dates, self._latency > 0)
-        if any(part.format == "binance-stream" for part in self._tape.parts):
+        if any(part.format.endswith("-stream") for part in self._tape.parts):
             summary.warnings += below_the_hold(self._settings, self._plan.settings.reading.hold)
         remarks = (
             text for walk in self._walks.values() for text in walk.engine.remarks() if text != walk.engine.look_ahead

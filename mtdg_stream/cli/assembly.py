@@ -21,11 +21,11 @@ from mtdg_stream.service.seams import Sink, Source, Store
 from mtdg_stream.service.symbols import Symbols
 from mtdg_stream.store.sqlite import SqliteStore
 from mtdg_stream.transport.clients import is_kafka, part_of
+from mtdg_stream.transport.feeds import venue_sources
 from mtdg_stream.transport.lines import LinesSink
 from mtdg_stream.transport.mqtt.ends import connect
 from mtdg_stream.transport.reordered import Reordered
 from mtdg_stream.transport.stdin import StdinSource
-from mtdg_stream.venues.connection import venue_sources
 from mtdg_stream.web.routes import web_server
 from mtdg_stream.web.stream import StreamSink
 

@@ -16,9 +16,11 @@ from mtdg_stream.tapes.columns import find_roles, lacking
 from mtdg_stream.tapes.files import File, NotATape
 from mtdg_stream.tapes.formats import Format, Preview
 from mtdg_stream.tapes.naming import symbol_from_name
+from mtdg_stream.tapes.vendors import stream
 
 FORMATS: dict[str, Format] = {
-    name: import_module(f"{vendors.__name__}.{name.replace('-', '_')}").FORMAT for name in vendors.NAMES
+    name: stream.format_of(name) if name.endswith("-stream") else import_module(f"{vendors.__name__}.{name}").FORMAT
+    for name in vendors.NAMES
 } | {"table": table.FORMAT}
 
 _TAPE_SUFFIX = re.compile(

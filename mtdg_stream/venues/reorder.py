@@ -1,6 +1,7 @@
 """Messages put back into exchange order. The quote that a trade causes often arrives first, so they are held a moment.
 
-- Messages that carry the exchange's time leave in that order, a trade before the quotes of its own time.
+- Messages that carry the exchange's time leave in that order, or in that of its numbers, a trade before the
+  quotes of its own time.
 - Where quotes carry none, a trade goes in after the last held quote that shows its price, or before the one among
   those that shows the size falling. Those quotes get the exchange time that their arrival implies.
 """
@@ -36,8 +37,9 @@ class Reorder:
         self._symbols: dict[str, _Symbol] = defaultdict(_Symbol)
         self._out: list[tuple[str, Message]] = []
 
-    def add(self, now: int, name: str, message: Message) -> None:
-        symbol, key = self._expire(name, now), (message.ts, isinstance(message, Quote), next(self._order))
+    def add(self, now: int, name: str, message: Message, number: int | None = None) -> None:
+        """`number` is its place in the exchange's own order, if all of the symbol's messages have one."""
+        symbol, key = self._expire(name, now), (number or message.ts, isinstance(message, Quote), next(self._order))
         heapq.heappush(symbol.timed, (*key, message))
         symbol.arrivals.append((now, key))
 

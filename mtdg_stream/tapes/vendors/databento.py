@@ -8,7 +8,7 @@
 
 import csv
 import io
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from itertools import chain, islice
@@ -97,6 +97,30 @@ def _symbols(frame: pl.DataFrame, ts: pl.Series, known: dict[tuple[str, str], st
 def read(file: File, settings: Reading, notes: Notes) -> Frames:
     is_dbn = file.head().startswith(b"DBN")
     blocks = text_blocks(_as_csv(file), None, notes) if is_dbn else text_blocks(file.blocks(), settings.encoding, notes)
+    return _frames(blocks, is_dbn, _symbology(file), settings, notes)
+
+
+def of_records(records: bytes, notes: Notes) -> Frames:
+    """MBP-1 records with no metadata, as a live session has them. Their symbols are their instrument ids."""
+    text, options = io.BytesIO(), (dbn.Encoding("csv"), dbn.Compression("none"))
+    transcoder = dbn.Transcoder(
+        text,
+        *options,
+        False,
+        False,
+        False,
+        has_metadata=False,
+        schema=dbn.Schema("mbp-1"),
+        input_version=dbn.DBN_VERSION,
+    )
+    transcoder.write(records)
+    transcoder.flush()
+    return _frames(iter([text.getvalue()]), True, {}, Reading(), notes)
+
+
+def _frames(
+    blocks: Iterator[bytes], is_dbn: bool, known_symbols: dict[tuple[str, str], str], settings: Reading, notes: Notes
+) -> Frames:
     first = next(blocks, b"")
     layout = find_header(head_lines(first[:16_384]), Reading())
     layout = replace(layout, names=[_own_name(name) for name in layout.names])
@@ -109,7 +133,7 @@ def read(file: File, settings: Reading, notes: Notes) -> Frames:
     )
     wanted |= {name: pl.Float64 for role, name in roles.items() if role in _NUMBERS}
     notes.unused = [name for name in layout.names if name not in wanted]
-    times, scale, known_symbols = TimeReader(settings, notes), 1e9 if is_dbn else None, _symbology(file)
+    times, scale = TimeReader(settings, notes), 1e9 if is_dbn else None
     is_by_venue = "bid" in roles and "venue" in roles and "bid_pb_00" not in layout.names
 
     for frame in layout.frames(chain([first], blocks), wanted, notes):

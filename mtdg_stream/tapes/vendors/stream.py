@@ -2,6 +2,7 @@
 
 import re
 from decimal import Decimal
+from functools import partial
 
 import polars as pl
 
@@ -13,18 +14,19 @@ from mtdg_stream.tapes.containers import Frames
 from mtdg_stream.tapes.delimited import text_blocks
 from mtdg_stream.tapes.files import ROW, File, Notes
 from mtdg_stream.tapes.formats import Format, Preview
-from mtdg_stream.venues.binance import Reader
+from mtdg_stream.venues.reader import Reader, Rejected
 from mtdg_stream.venues.reorder import Reorder
+from mtdg_stream.venues.websocket import reader_of
 
 LINE = re.compile(rb"\s*(\d+(?:\.\d+)?):?\s+(\{.*)")
 _SCHEMA = {ROW: pl.Int64, "symbol": pl.String, "ts": pl.Int64, "side": pl.Int8} | dict.fromkeys(NUMBERS, pl.Float64)
 
 
-def read(file: File, settings: Reading, notes: Notes) -> Frames:
+def read(venue: type[Reader], file: File, settings: Reading, notes: Notes) -> Frames:
     reorder = Reorder(
         nanoseconds(settings.hold), notes.skipped, lambda _, lost: notes.skipped.update(never_recorded=lost)
     )
-    reader, number, now = Reader(reorder), 0, 0
+    reader, number, now = venue(reorder), 0, 0
     for block in text_blocks(file.blocks(), settings.encoding, notes):
         for line in block.splitlines():
             number += 1
@@ -33,6 +35,8 @@ def read(file: File, settings: Reading, notes: Notes) -> Frames:
                 now = int(arrived if arrived >= MIN_TS else arrived * SECOND)
                 try:
                     reader.read(now, found[2])
+                except Rejected as error:
+                    notes.warn(f"the venue refused a subscription: {error}")
                 except InputError as error:
                     raise InputError(f"row {number}: {error}") from None
             else:
@@ -49,8 +53,11 @@ def _frame(messages: list[tuple[str, Message]], row: int) -> pl.DataFrame:
     return pl.DataFrame(rows, _SCHEMA, orient="row")
 
 
-def _recognises(preview: Preview) -> bool:
-    return any(LINE.match(line.encode(errors="replace")) for line in preview.lines[:5])
+def format_of(name: str) -> Format:
+    venue = reader_of(name)
 
+    def recognises(preview: Preview) -> bool:
+        found = [match for line in preview.lines[:5] if (match := LINE.match(line.encode(errors="replace")))]
+        return any(re.search(venue.MARK.encode(), match[2]) for match in found)
 
-FORMAT = Format(_recognises, read, has_symbols=lambda _: True)
+    return Format(recognises, partial(read, venue), has_symbols=lambda _: True)
