@@ -31,7 +31,7 @@ _UNITS |= {"min": 60 * SECOND, "h": 3600 * SECOND}
 #: A number with its unit, such as "20ms". Only 0 needs no unit.
 Duration = str | float
 #: Each is the module of that name in model/.
-ModelName = Literal["gmm", "gmm-paper", "mle", "markov", "unconditional", "book"]
+ModelName = Literal["gmm", "gmm-paper", "mle", "markov", "unconditional", "book", "mtd", "mtdg"]
 PriceChange = Literal["mid", "trade-price"]
 DEFAULT_RULE: Final = "mid"
 _HOLD = "200ms"

@@ -1,6 +1,5 @@
 """The report's figures, as SVG. None holds users' text."""
 
-import io
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,12 +8,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mtdg_stream.backtest.evidence import Evidence
-from mtdg_stream.errors import InputError
-from mtdg_stream.messages import STATES
+from mtdg_stream.errors import FitError, InputError
 from mtdg_stream.model.analysis import correlations, signature
+from mtdg_stream.model.drawing import kernels, svg, symmetric_log
 from mtdg_stream.model.linear import Model
 
-LAGS = 100
+LAGS, _MOST_BANDED = 100, 300
 _STYLE: Any = {"svg.fonttype": "none", "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 _STYLE |= {"legend.frameon": False, "axes.titlesize": 9, "axes.grid": True, "grid.alpha": 0.25, "svg.hashsalt": "mtdg"}
 _DATA: Any = {"color": "#333", "marker": "o", "markersize": 2.5, "linestyle": "none", "label": "data"}
@@ -25,12 +24,6 @@ class Picture(NamedTuple):
     how_to_read: str
     svg: str
     is_wide: bool = True
-
-
-def _svg(figure: Figure) -> str:
-    text = io.StringIO()
-    figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    return text.getvalue()[text.getvalue().index("<svg") :]
 
 
 def _panels(columns: int, width: float = 11, height: float = 3.1) -> tuple[Figure, Any]:
@@ -54,7 +47,7 @@ def _gain(evidence: Evidence) -> Picture:
     axes.set(xlabel="events", ylabel="loss saved")
     axes.legend()
     text = "The loss saved against the baseline, summed over events. Steeper is better; a tick is a model swap."
-    return Picture("Cumulative gain over the baseline", text, _svg(figure))
+    return Picture("Cumulative gain over the baseline", text, svg(figure))
 
 
 def _delay(evidence: Evidence) -> Picture:
@@ -69,7 +62,7 @@ def _delay(evidence: Evidence) -> Picture:
     axes.set(xlabel="the subscriber's delay", ylabel="loss saved per event", xlim=(-0.01, 1200))
     axes.legend()
     text = "What is left for a subscriber who gets each forecast that late. Below 0, no model would be better."
-    return Picture("Gain against the delay", text, _svg(figure), is_wide=False)
+    return Picture("Gain against the delay", text, svg(figure), is_wide=False)
 
 
 def _calibration(evidence: Evidence) -> Picture:
@@ -82,7 +75,7 @@ def _calibration(evidence: Evidence) -> Picture:
     axes.set(xlabel="forecast probability", ylabel="share that happened")
     axes.legend()
     text = "On the diagonal, what was given 40% happened 40% of the time. A dot is 30 or more scored probabilities."
-    return Picture("Calibration", text, _svg(figure), is_wide=False)
+    return Picture("Calibration", text, svg(figure), is_wide=False)
 
 
 def _of_last_models(evidence: Evidence) -> Iterator[Picture]:
@@ -96,7 +89,7 @@ def _of_last_models(evidence: Evidence) -> Iterator[Picture]:
     _, states, mids = zip(*(day for day in evidence.days if day[0] in fitted_on or not models), strict=True)
     yield _signature(models, colours, list(states), list(mids))
     yield _correlations(models, colours, list(states))
-    yield from (_kernels(name, model) for name, model in models.items() if model.order > 1)
+    yield from (_kernels(name, model, list(states)) for name, model in models.items() if model.order > 1)
 
 
 def _signature(
@@ -115,21 +108,14 @@ def _signature(
     axes.set(xscale="log", xlabel="lag, in events", ylabel=f"D(lag) / G², with G = {first.impact:.3g}")
     axes.legend()
     text = "The price's variance per event; flat is a random walk. Judge a line by its shape, as D_LF sets its level."
-    return Picture("Signature plot", text, _svg(figure), is_wide=False)
-
-
-def _symmetric_log(axes: Any, linear_below: float, title: str) -> None:
-    axes.set_yscale("symlog", linthresh=linear_below)
-    axes.set(xscale="log", xlabel="lag", title=title)
-    for level in (-linear_below, linear_below):
-        axes.axhline(level, color="#777", linewidth=0.6)
+    return Picture("Signature plot", text, svg(figure), is_wide=False)
 
 
 def _correlations(models: dict[str, Model], colours: dict[str, str], states: list[np.ndarray]) -> Picture:
     (figure, panels), lags = _panels(4), np.arange(1, LAGS + 1)
     implied = {name: correlations(model, LAGS) for name, model in models.items()}
     for axes, (pair, values) in zip(panels, correlations(states, LAGS).items(), strict=True):
-        _symmetric_log(axes, 0.01, f"C({pair[0]}, {pair[1]})")
+        symmetric_log(axes, 0.01, f"C({pair[0]}, {pair[1]})")
         axes.plot(lags, values, **_DATA)
         for name, curves in implied.items():
             axes.plot(lags, curves[pair], color=colours[name], label=name)
@@ -139,15 +125,15 @@ def _correlations(models: dict[str, Model], colours: dict[str, str], states: lis
         "price, NC does not). A good model's line follows the dots. The scale is linear between the two rules, and "
         "logarithmic outside."
     )
-    return Picture("Correlations against the data", text, _svg(figure))
+    return Picture("Correlations against the data", text, svg(figure))
 
 
-def _kernels(name: str, model: Model) -> Picture:
-    figure, panels = _panels(2)
-    for axes, past in zip(panels, (3, 2), strict=True):
-        _symmetric_log(axes, 0.001, f"after {STATES[past]}")
-        for state, colour in enumerate(("#c2501c", "#eba377", "#84b6e8", "#1769c2")):
-            axes.plot(np.arange(1, model.order + 1), model.A[:, past, state], color=colour, label=STATES[state])
-    panels[1].legend(ncols=2)
+def _kernels(name: str, model: Model, states: list[np.ndarray]) -> Picture:
     text = "What one buy, that many events ago, adds to each probability in the last model. Sells are the mirror image."
-    return Picture(f"Lag kernels of {name}", text, _svg(figure))
+    bands = None
+    if model.estimator == "gmm" and model.order <= _MOST_BANDED:
+        try:
+            bands, text = model.bands(states), text + " The shades are 95% bands."
+        except FitError as error:
+            text += f" No bands: {error}."
+    return Picture(f"Lag kernels of {name}", text, kernels(model, bands))

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from mtdg_stream.errors import InputError
 from mtdg_stream.model.kernels import Floats
-from mtdg_stream.model.linear import Model, as_days, by_day
+from mtdg_stream.model.labels import as_days, by_day
+from mtdg_stream.model.linear import Model
 from mtdg_stream.model.moments import count_pairs, implied_joint
 
 _SIGNED = {"C": np.array([-1.0, 0, 0, 1]), "NC": np.array([0, -1.0, 1, 0])}

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from mtdg_stream.config import Forecasting
 from mtdg_stream.errors import InputError
+from mtdg_stream.messages import STATES
 from mtdg_stream.model.linear import Model
 from mtdg_stream.text import file_name
 
@@ -18,6 +19,9 @@ def chosen_model(settings: Forecasting, symbol: str) -> Model | None:
         if not path.exists() and settings.refit != "never":
             return None
     try:
-        return Model.load(path)
+        model = Model.load(path)
     except OSError as error:
         raise InputError(f"model_file: {path}: {error.strerror}") from None
+    if model.labels not in (None, STATES):
+        raise InputError(f"model_file: {path}: it was fitted on other states than {', '.join(STATES)}")
+    return model

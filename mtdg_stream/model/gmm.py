@@ -45,20 +45,40 @@ def two_sided(B: Floats) -> Floats:
     return np.concatenate([B[-2:0:-1].transpose(0, 2, 1), B[:-1]])
 
 
+def _normal_equations(B: Floats, E: Floats) -> tuple[Floats, Floats]:
+    """The blocks of H, and c, of x'Hx/2 + c'x: E[sum_j (1{X=j} - forecast_j)^2 / eta_j]."""
+    eta = np.diag(B[0])
+    blocks = np.tensordot(np.einsum("kij,lhj->klih", E / eta, E), two_sided(B), ((2, 3), (1, 2)))
+    return blocks, -np.einsum("kij,gij->kg", E / eta, B[1:] - np.outer(eta, eta)).ravel()
+
+
+def least_squares(pairs: Floats, symmetric: bool) -> tuple[Floats, Floats, Floats]:
+    """H, c and the basis of the prediction error alone, with no penalty."""
+    B = joint(pairs)
+    E = _basis(np.diag(B[0]), symmetric)
+    blocks, c = _normal_equations(B, E)
+    return toeplitz(blocks), c, E
+
+
+def places(rows: list[int], per_lag: int, order: int) -> list[int]:
+    """Where in x the coefficients of these rows of A are."""
+    return [k * order + row for k in range(per_lag) for row in rows]
+
+
 def _prediction_error(B: Floats, E: Floats, sample: Sample) -> tuple[Floats, Floats, list[slice]]:
-    """H and c of x'Hx/2 + c'x: E[sum_j (1{X=j} - forecast_j)^2 / eta_j], plus the penalty on far lags."""
-    p, eta, events = len(B) - 1, np.diag(B[0]), sum(map(len, sample.days))
+    """H and c with the penalty on far lags. A lag is as far as its rank among those that are fitted."""
+    p, events = len(B) - 1, sum(map(len, sample.days))
     apart = [slice(0, 2 * p), slice(2 * p, 4 * p)] if sample.symmetric else []
-    blocks = np.einsum("kij,dih,lhj->kld", E / eta, two_sided(B), E)
-    H, lags = toeplitz(blocks), np.arange(p)
-    penalty = PENALTY / events * (lags + 1.0)[:, None, None] ** 2 * blocks[:, :, p - 1]
-    H.reshape(len(E), p, len(E), p)[:, lags, :, lags] += penalty
+    blocks, c = _normal_equations(B, E)
+    H, rows = toeplitz(blocks), sample.rows
+    penalty = PENALTY / events * np.arange(1.0, len(rows) + 1)[:, None, None] ** 2 * blocks[:, :, p - 1]
+    H.reshape(len(E), p, len(E), p)[:, rows, :, rows] += penalty
     try:
         factorise(H, apart)
     except linalg.LinAlgError:  # lags are normalised one by one, so on short days H can be indefinite
         values, vectors = linalg.eigh(H)
         H = vectors * np.maximum(np.abs(values), 1e-9) @ vectors.T
-    return H, -np.einsum("kij,gij->kg", E / eta, B[1:] - np.outer(eta, eta)).ravel(), apart
+    return H, c, apart
 
 
 def estimate(sample: Sample, objective: Objective = _prediction_error) -> Estimate:
@@ -66,9 +86,14 @@ def estimate(sample: Sample, objective: Objective = _prediction_error) -> Estima
     eta = np.diag(B[0])
     E = _basis(eta, sample.symmetric)
     H, c, apart = objective(B, E, sample)
+    if sample.lags:
+        kept = places(sample.rows, len(E), sample.order)
+        H, c, apart = H[np.ix_(kept, kept)], c[kept], []
     columns = 2 if sample.symmetric else len(eta)  # the other two are mirror images
     x = minimise(H, c, E[:, :, :columns].transpose(2, 1, 0), eta[:columns] - FLOOR, apart)
-    return Estimate(Model(eta, np.einsum("kg,kij->gij", x, E)), x.size + columns - 1, "solved")
+    A = np.zeros((sample.order, *B.shape[1:]))
+    A[sample.rows] = np.einsum("kg,kij->gij", x, E)
+    return Estimate(Model(eta, A), x.size + columns - 1, "solved")
 
 
 KIND = Kind(estimate)

@@ -24,6 +24,13 @@ class Sample(NamedTuple):
     pairs: Floats
     order: int
     symmetric: bool
+    #: The lags to fit, if not all.
+    lags: tuple[int, ...] = ()
+
+    @property
+    def rows(self) -> list[int]:
+        """The places in A of the lags to fit."""
+        return [lag - 1 for lag in self.lags] or list(range(self.order))
 
 
 class Estimate(NamedTuple):
@@ -31,6 +38,7 @@ class Estimate(NamedTuple):
     parameter_count: int
     status: str
     named: Mapping[str, float] = {}
+    standard_errors: Mapping[str, float] = {}
 
 
 class Day(NamedTuple):
@@ -59,6 +67,7 @@ class Corrector(NamedTuple):
 class Kind(NamedTuple):
     estimate: Callable[[Sample], Estimate]
     has_order: bool = True
+    #: Such a model can also leave some out.
     counts_all_lags: bool = True
     corrector: Corrector | None = None
     #: The module whose CORRECTOR takes its place under `lead` or `within`.

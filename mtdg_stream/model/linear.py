@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from html import escape
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from mtdg_stream.config import DEFAULT_RULE, SECOND, Timing
 from mtdg_stream.errors import FitError, InputError
 from mtdg_stream.model.kernels import Floats, States, draw, lag_sums
+from mtdg_stream.model.labels import Labels, as_days, as_states
 from mtdg_stream.text import decode
 
 FLOOR = 1e-4
@@ -34,25 +36,14 @@ class FitReport(msgspec.Struct, frozen=True):
     fitted_at: int
     seconds: float
     estimates: dict[str, float] = {}
+    standard_errors: dict[str, float] = {}
 
 
-def as_states(values: ArrayLike, m: int) -> States:
-    array = np.asarray(values)
-    if array.ndim != 1 or (array.size and array.dtype.kind not in "iub"):
-        raise InputError(f"states must be a flat array of integers, not {array.dtype} of shape {array.shape}")
-    if array.size and (array.min() < 0 or array.max() >= m):
-        at = int(np.argmax((array < 0) | (array >= m)))
-        raise InputError(f"states run from 0 to {m - 1}, but position {at} holds {array[at]}")
-    return np.require(array, np.uint8, ["C", "W"])
+class Bands(NamedTuple):
+    """Each has the shape of A."""
 
-
-def by_day(values: Any) -> list[ArrayLike]:
-    """One array is one day, and a list of arrays is a day each."""
-    return list(values) if isinstance(values, list | tuple) and values and np.ndim(values[0]) else [values]
-
-
-def as_days(values: ArrayLike | Sequence[ArrayLike], m: int) -> list[States]:
-    return [as_states(day, m) for day in by_day(values)]
+    low: Floats
+    high: Floats
 
 
 def probabilities_given(eta: Floats, A: Floats, states: States) -> Floats:
@@ -86,12 +77,43 @@ class Model:
     network: Floats | None = field(default=None, repr=False)
     #: What the network was fitted for.
     timing: Timing = field(default_factory=Timing, repr=False)
+    #: The states' names, if it was fitted on names.
+    labels: Labels = None
 
     def __post_init__(self) -> None:
         for name in ("eta", "A"):
             object.__setattr__(self, name, np.array(getattr(self, name), np.float64, order="C"))
         if self.eta.ndim != 1 or self.A.shape[1:] != self.eta.shape * 2 or not self.A.size:
             raise InputError(f"eta {self.eta.shape} and A {self.A.shape} are not of shapes (m,) and (p, m, m)")
+        if self.labels is not None and not len(self.labels) == len(set(self.labels)) == len(self.eta):
+            raise InputError(f"labels must name each of the {len(self.eta)} states once")
+
+    def __repr__(self) -> str:
+        names, lags = self.labels or range(len(self.eta)), self.lags
+        some = f", lags {', '.join(map(str, lags))}" if 0 < len(lags) < self.order else ""
+        shares = [f"{name}: {share:.3f}" for name, share in zip(names, self.eta, strict=True)]
+        lines = [f"Model {self.id}: {self.estimator}, {len(self.eta)} states, order {self.order}{some}"]
+        lines.append(f"  eta  {', '.join(shares[:8])}{', ...' * (len(shares) > 8)}")
+        if fit := self.report:
+            score = f"cross-entropy {-2 * fit.log_likelihood / fit.events:.4f} in sample, BIC {fit.bic:,.1f}"
+            lines.append(f"  fit  {fit.events:,} events, {fit.parameter_count} parameters, {score}; {fit.status}")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        from mtdg_stream.model.drawing import kernels
+
+        return f"<pre>{escape(repr(self))}</pre>{kernels(self)}"
+
+    @property
+    def lags(self) -> list[int]:
+        """The lags that add anything."""
+        return [int(row) + 1 for row in np.flatnonzero(self.A.any(axis=(1, 2)))]
+
+    def bands(self, days: ArrayLike | Sequence[ArrayLike], level: float = 0.95, seed: int = 0) -> Bands:
+        """Confidence bands for each entry of a `gmm` model's A, from the days or the sequence it was fitted on."""
+        from mtdg_stream.model.bootstrap import bands
+
+        return bands(self, as_days(days, len(self.eta), self.labels), level, seed)
 
     @property
     def order(self) -> int:
@@ -115,17 +137,17 @@ class Model:
 
     def forecast(self, history: ArrayLike) -> Floats:
         """The distribution of the event after `history`, which runs oldest first."""
-        recent = as_states(history, len(self.eta))[::-1][: self.order]
+        recent = as_states(history, len(self.eta), self.labels)[::-1][: self.order]
         return np.asarray(self.eta + self.A[np.arange(len(recent)), recent].sum(axis=0))
 
     def predict(self, states: ArrayLike) -> Floats:
         """Row t is the forecast of event t from the events before it."""
-        x = as_states(states, len(self.eta))
+        x = as_states(states, len(self.eta), self.labels)
         return self.eta + np.stack([lag_sums(self.A, x, np.full_like(x, j)) for j in range(len(self.eta))], 1)
 
     def losses(self, states: ArrayLike) -> Floats:
         """-2 ln of the probability that each event was given. Their mean is the cross-entropy."""
-        given = probabilities_given(self.eta, self.A, as_states(states, len(self.eta)))
+        given = probabilities_given(self.eta, self.A, as_states(states, len(self.eta), self.labels))
         np.log(given, out=given)
         given *= -2
         return given
@@ -140,8 +162,13 @@ class Model:
         """Weights lambda and matrices Q with forecast = sum of lambda[g] * Q[g, state], as in Eq. 1.
 
         The split is not unique. This one weighs each lag by its size, so lambda is a distribution. The rows
-        of Q sum to 1 and leave eta stationary; as the paper notes, an entry may be negative.
+        of Q sum to 1 and leave eta stationary; as the paper notes, an entry may be negative. Of an `mtd` or `mtdg`
+        model it is a true mixture: no entry is negative, and an `mtdg`'s Q need not leave eta stationary.
         """
+        if self.estimator == "mtdg" and (lift := -self.A.min(axis=1)).sum() > 0:
+            weights = lift.sum(axis=1) / lift.sum()
+            own = (self.A + lift[:, None]) / np.where(weights > 0, weights, 1)[:, None, None]
+            return weights, np.where(weights[:, None, None] > 0, own + self.eta - lift.sum(axis=0), self.eta)
         size = np.abs(self.A).max(axis=(1, 2))
         weights = size / size.sum() if size.any() else np.full(self.order, 1 / self.order)
         return weights, self.eta + self.A / np.where(weights > 0, weights, 1)[:, None, None]
@@ -152,6 +179,7 @@ class Model:
         if self.network is not None:
             parameters["network"] = self.network.tolist()
         names = {key: getattr(self, key) for key in ("id", "estimator", "price_change", "days")}
+        names |= {"labels": self.labels} if self.labels else {}
         fit = msgspec.to_builtins(self.report)
         if is_timed := any(self.timing):  # without that, a reader of version 1 can use the file
             names |= {"lead": self.timing.lead / SECOND, "within": [span / SECOND for span in self.timing.within]}
@@ -175,6 +203,7 @@ class Model:
                 days=tuple(document["days"]),
                 report=msgspec.convert(document["fit"], FitReport | None),
                 network=np.array(parameters["network"], np.float64) if "network" in parameters else None,
+                labels=msgspec.convert(document.get("labels"), Labels),
                 timing=Timing(
                     round(document.get("lead", 0) * SECOND),
                     tuple(round(s * SECOND) for s in document.get("within", ())),

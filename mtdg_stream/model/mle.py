@@ -91,14 +91,26 @@ class _Top(NamedTuple):
     status: str
 
 
+def _information(x: Floats, sample: States, order: int) -> Floats:
+    """Fisher's: the expected Hessian of one event's negative log-likelihood."""
+    given = probabilities_given(*_matrices(_unbox(x), order), sample)
+    scores = np.array([probabilities_given(*slope, sample) for slope in zip(*_derivatives(x, order), strict=True)])
+    scores /= given
+    return np.asarray(scores @ scores.T / len(sample))
+
+
+def _standard_errors(x: Floats, sample: States, order: int, events: int) -> dict[str, float]:
+    """An estimate that lies on a constraint has none, and is held fixed for the others."""
+    free = np.flatnonzero((x - _BOX[:, 0] > 1e-6) & (_BOX[:, 1] - x > 1e-6))
+    values, vectors = np.linalg.eigh(events * _information(x, sample, order)[np.ix_(free, free)])
+    slopes = np.array(_unbox(x[:, None] + 1e-30j * np.eye(len(x)))).imag[:, free] * 1e30
+    errors = np.sqrt((slopes @ vectors) ** 2 @ (1 / np.maximum(values, 1e-9)))
+    return {Parameters._fields[k]: float(errors[k]) for k in free}
+
+
 def _climb(start: Floats, days: Sequence[States], order: int, sample: States) -> _Top:
     """A quasi-Newton search, in coordinates where the Fisher information at the start is the identity."""
-    given = probabilities_given(*_matrices(_unbox(start), order), sample)
-    scores = (
-        np.array([probabilities_given(eta, A, sample) for eta, A in zip(*_derivatives(start, order), strict=True)])
-        / given
-    )
-    values, vectors = np.linalg.eigh(scores @ scores.T / len(sample))
+    values, vectors = np.linalg.eigh(_information(start, sample, order))
     axes = vectors / np.sqrt(np.maximum(values, 1e-4))
 
     def point(z: Floats) -> Floats:
@@ -134,7 +146,8 @@ def _estimate(given: Sample) -> Estimate:
     best = min((_climb(start, [sample], order, sample) for start in _starts(given.pairs[1])), key=lambda r: r.loss)
     top = _climb(best.x, days, order, sample)
     estimates = Parameters(*map(float, _unbox(top.x)))
-    return Estimate(Model(*_matrices(estimates, order)), len(estimates), top.status, estimates._asdict())
+    errors = _standard_errors(top.x, sample, order, sum(map(len, days)))
+    return Estimate(Model(*_matrices(estimates, order)), len(estimates), top.status, estimates._asdict(), errors)
 
 
 KIND = Kind(_estimate, counts_all_lags=False)
