@@ -80,10 +80,10 @@ def _lags(
     if lags is None and not isinstance(order, str):
         return tuple(range(1, order + 1))
     if lags is not None and not (isinstance(lags, str) and lags == "bic"):
-        given = list(lags) if isinstance(lags, Iterable) else []
+        given = list(lags) if isinstance(lags, Iterable) and not isinstance(lags, str) else []
         if not given or not all(map(_is_lag, given)) or order == "bic":
             raise InputError(f'lags must be "bic", or whole numbers from 1 to {MAX_ORDER} without order="bic"')
-        return tuple(sorted({int(lag) for lag in given}))
+        return tuple(sorted(set(map(int, given))))
     events = sum(map(len, days))
     if (reach := min(100 if isinstance(order, str) else order, max(map(len, days)) // 20)) < 1:
         raise FitError(f"{events} events are too few to choose lags")
