@@ -1,4 +1,4 @@
-"""The flags that stand for settings, declared once for all commands."""
+"""The flags that stand for settings, declared once for all commands, and how help lists them."""
 
 import functools
 import inspect
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, get_args
 
 import typer
+from typer.core import TyperCommand
 
 from mtdg_stream.config import ModelName, load_config
 from mtdg_stream.errors import InputError
@@ -72,6 +73,41 @@ _REPEATABLE = ("symbols", "columns", "history", "feeds")
 LABELLING = ("symbols", "hours", "tz", "calendar", "price_change", "merge_window", "tick_rule")
 READING = ("format", "columns", "date_order", "decimal", "encoding", "venue", "conditions", "hold")
 CONNECTING = ("broker", "prefix", "mqtt_version")
+
+#: The headings of a command's help, and the parameters under each. Any other is under "Options".
+_HEADINGS = {
+    "Feed": ("feeds", "history", "reorder"),
+    "Output": ("out", "report", "json", "http", "record", "batch", "conflate"),
+    "Model": ("model", "order", "window", "model_file", "refit", "swap"),
+    "Forecasts and scores": ("horizons", "within", "lead", "latency", "min_revision", "in_sample"),
+    "Symbols, hours and labelling": LABELLING,
+    "Broker": (*CONNECTING, "listen"),
+    "State": ("state_dir", "instance"),
+    "Parallel work": ("jobs", "scheduler"),
+    "Reading tapes": READING,
+}
+_FEW = 8  # so few flags are easier to read as one list
+
+
+class Command(TyperCommand):
+    """Plain help with the flags under headings. The epilog is examples, one a line, which are never wrapped."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        shown = [(parameter, row) for parameter in self.get_params(ctx) if (row := parameter.get_help_record(ctx))]
+        options = {parameter.name: row for parameter, row in shown if parameter.param_type_name == "option"}
+        sections = {"Arguments": [row for parameter, row in shown if parameter.param_type_name == "argument"]}
+        if len(options) > _FEW:
+            for heading, names in _HEADINGS.items():
+                sections[heading] = [options.pop(name) for name in names if name in options]
+        for heading, rows in (sections | {"Options": list(options.values())}).items():
+            if rows:
+                with formatter.section(heading):
+                    formatter.write_dl(rows)
+
+    def format_epilog(self, ctx: Any, formatter: Any) -> None:
+        if examples := (self.epilog or "").splitlines():
+            with formatter.section("Examples" if len(examples) > 1 else "Example"):
+                formatter.write("".join(f"  {example}\n" for example in examples))
 
 
 def split_list(texts: list[str]) -> list[str]:

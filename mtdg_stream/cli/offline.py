@@ -40,7 +40,7 @@ def replay(
     ] = None,
     latency: Annotated[
         str | None,
-        typer.Option(metavar="1ms", help="Score the forecast that stood this long before each trade (--lead)."),
+        typer.Option(metavar="1ms", help="Score the forecast that stood this long before each trade (the lead)."),
     ] = None,
     in_sample: Annotated[bool, typer.Option("--in-sample", help="Score days that --model-file was fitted on.")] = False,
     json: Json = False,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mtdg_stream.cli.flags import Json, configured
+from mtdg_stream.cli.flags import Command, Json, configured
 from mtdg_stream.config import Config
 from mtdg_stream.errors import InputError
 from mtdg_stream.text import printable
@@ -16,14 +16,21 @@ from mtdg_stream.transport.clients import is_kafka
 if TYPE_CHECKING:
     from mtdg_stream.store.folder import Folder
 
-app = typer.Typer(help="Look into a state folder, or change it while its service is stopped.", no_args_is_help=True)
+app = typer.Typer(
+    help="Look into a state folder, or change it while its service is stopped.",
+    epilog="Example: mtdg state show",
+    no_args_is_help=True,
+)
 Symbol = Annotated[str, typer.Argument(metavar="SYMBOL", show_default=False)]
 ModelId = Annotated[str | None, typer.Option("--id", metavar="ID", help="One of the models that `show SYMBOL` lists.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before destroying data.")]
 
 
-def command(function: Callable[..., None]) -> None:
-    app.command()(configured("state_dir", "instance")(function))
+def command(example: str) -> Callable[[Callable[..., None]], None]:
+    def add(function: Callable[..., None]) -> None:
+        app.command(cls=Command, epilog=example)(configured("state_dir", "instance")(function))
+
+    return add
 
 
 def _folder(config: Config) -> "Folder":
@@ -53,7 +60,7 @@ def _done(json: bool, text: str, **facts: object) -> None:
     print_json(facts | {"message": text}) if json else print(printable(text))
 
 
-@command
+@command("mtdg state show K.TO")
 def show(
     config: Config, symbol: Annotated[str | None, typer.Argument(metavar="[SYMBOL]")] = None, json: Json = False
 ) -> None:
@@ -68,7 +75,7 @@ def show(
         terminal.console().print(*views.stored(found, symbol is not None))
 
 
-@command
+@command("mtdg state export K.TO --out K.json")
 def export(
     config: Config,
     symbol: Symbol,
@@ -85,7 +92,7 @@ def export(
     _done(json, f"wrote {model.id} to {out}", symbol=symbol, model=model.id, file=str(out))
 
 
-@command
+@command("mtdg state rollback K.TO")
 def rollback(config: Config, symbol: Symbol, model_id: ModelId = None, json: Json = False) -> None:
     """Serve the previous model, or another, until the next refit."""
     from mtdg_stream.store import steering
@@ -94,7 +101,7 @@ def rollback(config: Config, symbol: Symbol, model_id: ModelId = None, json: Jso
     _done(json, f"{symbol}: {model} serves from the next start, until the next refit", symbol=symbol, model=model)
 
 
-@command
+@command("mtdg state forget K.TO 2007-05-22")
 def forget(
     config: Config,
     symbol: Symbol,
@@ -110,7 +117,7 @@ def forget(
     _done(json, text, symbol=symbol, date=date, refit=is_used)
 
 
-@command
+@command("mtdg state remove K.TO --yes")
 def remove(config: Config, symbol: Symbol, yes: Yes = False, json: Json = False) -> None:
     """Retire a symbol. The next start clears its retained topics."""
     from mtdg_stream.store import steering
@@ -119,7 +126,7 @@ def remove(config: Config, symbol: Symbol, yes: Yes = False, json: Json = False)
     _done(json, f"{symbol} is removed; if its feed goes on, it starts afresh", symbol=symbol)
 
 
-@command
+@command("mtdg state move K.TO --instance a --to state-b/")
 def move(
     config: Config,
     symbol: Symbol,
@@ -139,7 +146,7 @@ def move(
     _done(json, text, symbol=symbol, to=str(to))
 
 
-@command
+@command("mtdg state backup backup.sqlite")
 def backup(
     config: Config, file: Annotated[Path, typer.Argument(metavar="FILE")], yes: Yes = False, json: Json = False
 ) -> None:
