@@ -48,11 +48,12 @@ def factorise(M: Floats, apart: Sequence[slice]) -> Callable[[Floats], Floats]:
 
 
 def _newton(
-    H: Floats, gradient: Floats, entries: Floats, slack: Floats, dual: Floats, apart: Sequence[slice]
+    H: Floats, M: Floats, gradient: Floats, entries: Floats, slack: Floats, dual: Floats, apart: Sequence[slice]
 ) -> Callable[[Floats], tuple[Floats, Floats, Floats]]:
     """The steps of x, the slacks and the duals that bring each slack times its dual to a target.
 
     Slacks and duals are flat: one per column, entry and lag, then one per column for the sum over the lags.
+    M is a copy of H, whose entries within one lag are overwritten.
     """
     columns, m, K = entries.shape
     p, weights = len(H) // K, dual / slack
@@ -60,8 +61,8 @@ def _newton(
     total = W.sum(axis=1)
     mean = entries.transpose(0, 2, 1) @ W / total[:, None]
     centred = entries[..., None] - mean[:, None]
-    M, lags = H.copy(), np.arange(p)
-    M.reshape(K, p, K, p)[:, lags, :, lags] += np.einsum("jikg,jilg->gkl", centred * W[:, :, None], centred)
+    barrier, lags = np.einsum("jikg,jilg->gkl", centred * W[:, :, None], centred), np.arange(p)
+    M.reshape(K, p, K, p)[:, lags, :, lags] = H.reshape(K, p, K, p)[:, lags, :, lags] + barrier
     M.flat[:: len(M) + 1] *= 1 + 1e-14
     solve, U = factorise(M, apart), mean.reshape(columns, -1).T
     MU = np.array([solve(column) for column in U.T]).T
@@ -85,12 +86,27 @@ def _reach(values: Floats, steps: Floats) -> float:
     return 1 / max(float((-steps / values).max()), 1e-9)
 
 
+def _start(H: Floats, c: Floats, entries: Floats, room: Floats, apart: Sequence[slice]) -> tuple[Floats, ...]:
+    """x, slacks and duals: the unconstrained minimum, shrunk until it leaves some room, which the lags share."""
+    try:
+        x = factorise(H, apart)(-c)
+    except LinAlgError:
+        x = np.zeros(len(c))
+    values = entries @ x.reshape(entries.shape[2], -1)
+    lowest = values.min(axis=1, keepdims=True)
+    used = -lowest.sum(axis=(1, 2))
+    shrink = 1 / max(float((used / room).max()) / 0.7, 1)
+    left = room - shrink * used
+    slack = shrink * (values - lowest) + 0.99 * left[:, None, None] / values.shape[2]
+    shares = 1 / slack / (1 / slack).sum(axis=1, keepdims=True)
+    return shrink * x, np.append(slack, 0.01 * left), 0.005 * np.append(shares, np.ones(len(room)))
+
+
 def minimise(H: Floats, c: Floats, entries: Floats, room: Floats, apart: Sequence[slice] = ()) -> Floats:
     """x, as one row per parameter and one column per lag."""
     columns, m, K = entries.shape
-    p, x = len(c) // K, np.zeros(len(c))
-    slack = np.append(np.repeat(room / (2 * p), m * p), room / 2)
-    dual = 0.005 * np.append(np.full(columns * m * p, 1 / m), np.ones(columns))
+    p, M = len(c) // K, H.copy()
+    x, slack, dual = _start(H, c, entries, room, apart)
     best, least = x, np.inf
     for _ in range(_ITERATIONS):
         pull = np.einsum("jik,jig->kg", entries, dual[:-columns].reshape(columns, m, p))
@@ -100,13 +116,13 @@ def minimise(H: Floats, c: Floats, entries: Floats, room: Floats, apart: Sequenc
         if gap < _EXACT:
             break
         try:
-            step = _newton(H, gradient, entries, slack, dual, apart)
+            step = _newton(H, M, gradient, entries, slack, dual, apart)
         except LinAlgError:  # rounding has caught up with the gap
             break
         _, ds, dz = step(np.zeros(len(slack)))
         size = min(_reach(slack, ds), _reach(dual, dz), 1)
         centring = ((slack + size * ds) @ (dual + size * dz) / gap) ** 3
-        dx, ds, dz = step(centring * gap / len(slack) - ds * dz)
+        dx, ds, dz = step(centring * gap / len(slack) - size * ds * dz)
         size = min(0.9995 * _reach(slack, ds), 0.9995 * _reach(dual, dz), 1)
         x, slack, dual = x + size * dx, slack + size * ds, dual + size * dz
     if not least < _GOOD_ENOUGH:
