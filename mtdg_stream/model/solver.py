@@ -15,6 +15,17 @@ from mtdg_stream.errors import FitError
 from mtdg_stream.model.kernels import Floats
 
 _EXACT, _GOOD_ENOUGH, _ITERATIONS = 1e-11, 1e-5, 100
+_STRIP = 50
+
+
+def _divide_matrix(factor: Floats, B: Floats) -> Floats:
+    """Solves the lower triangular factor @ X = B in strips, as BLAS multiplies much faster than it solves."""
+    X = B.copy()
+    for start in range(0, len(X), _STRIP):
+        rows = slice(start, start + _STRIP)
+        left = X[rows] - factor[rows, :start] @ X[:start]
+        X[rows] = blas.dtrsm(1.0, factor[rows, rows], left.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
+    return X
 
 
 def factorise(M: Floats, apart: Sequence[slice]) -> Callable[[Floats], Floats]:
@@ -31,10 +42,7 @@ def factorise(M: Floats, apart: Sequence[slice]) -> Callable[[Floats], Floats]:
 
     rest = slice(apart[-1].stop if apart else 0, None)
     factors = [lower(M[own, own]) for own in apart]
-    links = [
-        blas.dtrsm(1.0, factor, M[own, rest].T, side=1, lower=True, trans_a=True).T
-        for factor, own in zip(factors, apart, strict=True)
-    ]
+    links = [_divide_matrix(factor, M[own, rest]) for factor, own in zip(factors, apart, strict=True)]
     last = lower(M[rest, rest] - sum(link.T @ link for link in links))
 
     def solve(b: Floats) -> Floats:
