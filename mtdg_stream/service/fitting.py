@@ -58,12 +58,10 @@ class FitProcess:
     def start(self) -> None:
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        self._process, self._is_ready = (
-            context.Process(target=_work, args=(theirs, *self._arguments), daemon=True),
-            False,
-        )
+        process = context.Process(target=_work, args=(theirs, *self._arguments), daemon=True)
         with children_ignore_ctrl_c():
-            self._process.start()
+            process.start()
+        self._process, self._is_ready = process, False
         theirs.close()
 
     def close(self) -> None:
