@@ -5,8 +5,8 @@ from support import write
 from mtdg_stream import InputError
 from mtdg_stream.config import Forecasting, load_config
 from mtdg_stream.service.counters import Counters
+from mtdg_stream.transport.feeds import venue_sources
 from mtdg_stream.transport.mqtt.access import access_to
-from mtdg_stream.venues.connection import venue_sources
 
 
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.toml")), ids=lambda path: path.name)

@@ -64,7 +64,7 @@ async def test_a_live_feed_broken_at_random_raises_each_alarm_everywhere_and_end
         ("lagging", lambda q, t: [replace(m, ts=m.ts - 100 * SECOND) for m in (q, t)]),
         ("quotes_frozen", lambda q, t: [replace(q, bid=50, ask=200, bid_size=1, ask_size=1), t]),
     ]
-    fault = [None]
+    fault, sound = [None], []  # and the ends of the last sound batches
 
     async def feed():
         numbers, pairs = count(), market(0)
@@ -73,6 +73,11 @@ async def test_a_live_feed_broken_at_random_raises_each_alarm_everywhere_and_end
             now[0] = batch[-1][1].ts
             send(listener, [m for pair in batch for m in (fault[0](*pair) if fault[0] else pair)])
             await asyncio.sleep(0.01)
+            sound[:] = [] if fault[0] else [*sound[-4:], now[0]]
+            await until(keeps_up)  # or on a busy machine the feed outruns the service
+
+    def keeps_up():
+        return len(sound) < 5 or ("X" in service.symbols and service.symbols["X"].engine.ts >= sound[0])
 
     settings = {"http": "127.0.0.1:0", "silence": "5s", "symbols": ["X"], "model": "unconditional"}
     async with serving({"clock": lambda: now[0]}, **settings) as (service, listener), background(feed()):
