@@ -230,5 +230,5 @@ async def test_an_outage_is_logged_once(mosquitto, caplog):
         mosquitto.stop()
         await until(lambda: not parts.service.outbox.sinks[0].is_online)
         mosquitto.start()
-        await until(lambda: parts.service.monitor.is_online)
+        await until(lambda: parts.service.monitor.is_online and "connected to" in caplog.text)
     assert (caplog.text.count("lost the broker"), caplog.text.count("connected to")) == (1, 1)
