@@ -22,7 +22,7 @@ from mtdg_stream.tapes.vendors.dialects import CTA, DIALECTS
 Sample = Mapping[str, Sequence[str]]
 _BARS = "it holds bars (open, high, low, close), which do not show single trades"
 _LIKE_A_SIDE = re.compile(r"side|aggress|initiat|taker|maker|buy|sell|^(trade)?dir|^bs|askbid|bidask$")
-_LIKE_A_TYPE = re.compile(r"(type|kind|action|cond|conditions?|flags?|qualifiers?)$")
+_LIKE_A_TYPE = re.compile(r"(type|kind|action|cond|conditions?|flags?|qualifiers?|status|indicator)$")
 _LIKE_A_TIME = re.compile(r"time|stamp|epoch|unix|^ts|ts$|^(m|u|n|milli|micro|nano)s(ec(ond)?s?)?$")
 _OF_ARRIVAL = re.compile(r"local|rec(v|eiv)|arriv|init|captur|participant|trf|insert|ingest|sent|send|event|funding")
 

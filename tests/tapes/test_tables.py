@@ -319,3 +319,11 @@ def test_damage_gives_a_result_or_a_clear_error(tmp_path):
 def test_several_days_under_one_name_are_flagged(tmp_path):
     days = write(tmp_path, "X_20240105.csv", "Tag,time,price,side\n2,10:00:00,1,B\n2,15:00:00,1,B\n3,10:00:00,1,B\n")
     assert "the clock turns back" in read(days).warnings[0]
+
+
+@pytest.mark.parametrize("name", ["trade_status", "SaleIndicator"])
+def test_an_unused_status_column_is_named(tmp_path, name):
+    rows = "".join(f"{1704726000 + k},{100 + k % 3},buy,{('ok', 'busted')[k % 2]}\n" for k in range(20))
+    (path := tmp_path / "X.csv").write_text(f"time,price,side,{name}\n{rows}")
+    warnings = replay(path, model="unconditional").symbols["X"].warnings
+    assert any(f"{name} looks like a type or a condition" in text for text in warnings)
